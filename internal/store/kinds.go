@@ -1,0 +1,14 @@
+package store
+
+// kinds is tried in order, from the most telling signs on disk to the least.
+var kinds = []Kind{
+	// file systems
+
+	// datasets
+
+	// sorted segments
+
+	// kvseq files and archives
+
+	// bundles
+}
