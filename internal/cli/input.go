@@ -10,6 +10,9 @@ import (
 	"golang.org/x/sys/unix"
 )
 
+// patienceMillis is how long a poll waits before it looks at its context again.
+const patienceMillis = 100
+
 // Stdin returns standard input as a reader that Ctrl-C interrupts.
 func Stdin(cmd *cobra.Command) io.Reader {
 	if file, ok := cmd.InOrStdin().(*os.File); ok {
@@ -27,7 +30,6 @@ type interruptible struct {
 }
 
 func (r interruptible) Read(p []byte) (int, error) {
-	const patienceMillis = 100
 	for r.ctx.Err() == nil {
 		ready, err := unix.Poll([]unix.PollFd{{Fd: int32(r.file.Fd()), Events: unix.POLLIN}}, patienceMillis)
 		if errors.Is(err, unix.EINTR) || err == nil && ready == 0 {
@@ -41,4 +43,20 @@ func (r interruptible) Read(p []byte) (int, error) {
 		return n, err
 	}
 	return 0, r.ctx.Err()
+}
+
+// WhileRead returns the command's context, ended early if the pipe on standard
+// output loses its reader. A command that waits would not notice until its next line.
+func WhileRead(cmd *cobra.Command) (context.Context, context.CancelFunc) {
+	ctx, cancel := context.WithCancel(cmd.Context())
+	if file, ok := cmd.OutOrStdout().(*os.File); ok {
+		go func() {
+			for ctx.Err() == nil {
+				if ready, _ := unix.Poll([]unix.PollFd{{Fd: int32(file.Fd())}}, patienceMillis); ready > 0 {
+					cancel()
+				}
+			}
+		}()
+	}
+	return ctx, cancel
 }

@@ -100,3 +100,17 @@ func (p *Progress) Close() {
 		p.stop()
 	}
 }
+
+// Reader counts what is read from source as done.
+func (p *Progress) Reader(source io.Reader) io.Reader { return countingReader{source, p} }
+
+type countingReader struct {
+	source   io.Reader
+	progress *Progress
+}
+
+func (r countingReader) Read(p []byte) (int, error) {
+	n, err := r.source.Read(p)
+	r.progress.Add(int64(n))
+	return n, err
+}

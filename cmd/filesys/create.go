@@ -1,0 +1,33 @@
+package main
+
+import (
+	"github.com/spf13/cobra"
+
+	"github.com/seqfs/seqfs/internal/cli"
+	"github.com/seqfs/seqfs/internal/store"
+)
+
+func createCommand() *cobra.Command {
+	options := store.CreateOptions{Type: "hashed"}
+	cmd := &cobra.Command{
+		Use:   "create STORE",
+		Short: "Make an empty store",
+		Long: `Make an empty store in a new or empty directory. The types are:
+
+  hashed   an ordinary directory tree
+  append   a tree whose files are written once and can be read in order of arrival
+  sorted   keys and values, a file for each key
+  iseg     a dataset of time-stamped data, with an index for each period
+  simple   a dataset with summaries only`,
+		Example: `  filesys create store
+  filesys create --type append --compress zstd logs`,
+		SuggestFor: []string{"init", "new", "mkfs"},
+		Args:       cli.Args(1, 1),
+		RunE: func(_ *cobra.Command, args []string) error {
+			return store.Create(args[0], options)
+		},
+	}
+	cmd.Flags().Var(cli.Choice(&options.Type, store.Types()...), "type", "the type of store")
+	cmd.Flags().Var(cli.Choice(&options.Compress, "none", "zstd"), "compress", "how to compress contents (default none)")
+	return cmd
+}

@@ -1,0 +1,82 @@
+package main
+
+import (
+	"github.com/spf13/cobra"
+
+	"github.com/seqfs/seqfs/internal/cli"
+	"github.com/seqfs/seqfs/internal/transfer"
+	"github.com/seqfs/seqfs/tree"
+)
+
+func importCommand() *cobra.Command {
+	var options transfer.ImportOptions
+	cmd := &cobra.Command{
+		Use:   "import STORE SOURCE...",
+		Short: "Copy directories or tar files into a store",
+		Long: `Copy the contents of each SOURCE to the root of a store. A SOURCE is a directory,
+a tar file (plain, gzip, zstd or bzip2), or - for a tar on standard input.
+
+Modes, owners, times, links, devices, holes and extended attributes are kept. A
+file replaces one of the same name, whole or not at all. What cannot be read or
+stored is named and passed over, and the exit code is then 3.`,
+		Example: `  filesys import store ~/photos
+  filesys import --into releases/1.2 store release.tar.gz
+  ssh host tar -c data | filesys import store -`,
+		Args: cli.Args(2, -1),
+		RunE: func(cmd *cobra.Command, args []string) error { return importFiles(cmd, args[0], args[1:], options) },
+	}
+	cmd.Flags().StringVar(&options.Into, "into", "", "put the files under this `PATH` in the store, made if missing")
+	cli.DryRunFlag(cmd, &options.DryRun)
+	cli.JSONFlag(cmd)
+	return cmd
+}
+
+func importFiles(cmd *cobra.Command, path string, sources []string, options transfer.ImportOptions) error {
+	progress := cli.NewProgress(cmd, "import")
+	defer progress.Close()
+	options.Options = transferOptions(cmd, path, progress)
+	options.Stdin = cli.Stdin(cmd)
+	var summary transfer.Summary
+	err := writing(cmd, path, func(writer tree.Writer) (err error) {
+		summary, err = transfer.Import(cmd.Context(), writer, sources, options)
+		return err
+	})
+	progress.Close()
+	if err != nil {
+		return err
+	}
+	if options.DryRun {
+		return printSummary(cmd, "would import", summary)
+	}
+	return printSummary(cmd, "imported", summary)
+}
+
+func transferOptions(cmd *cobra.Command, path string, progress *cli.Progress) transfer.Options {
+	options := transfer.Options{Own: []string{path}, Warn: warner(cmd)}
+	if progress.Shown() {
+		options.Progress = progress
+	}
+	return options
+}
+
+func printSummary(cmd *cobra.Command, verb string, summary transfer.Summary) error {
+	out := cli.Out(cmd)
+	if out.JSON {
+		_ = out.Encode(summary) // Run reports a failed write
+		return rejections(summary)
+	}
+	out.Printf("%s %s and %s, %s", verb, cli.Count(summary.Files, "file", "files"),
+		cli.Count(summary.Directories, "directory", "directories"), cli.FormatSize(summary.Bytes))
+	if summary.Replaced > 0 {
+		out.Printf(", replacing %s", cli.Count(summary.Replaced, "file", "files"))
+	}
+	out.Printf("\n")
+	return rejections(summary)
+}
+
+func rejections(summary transfer.Summary) error {
+	if summary.Rejected > 0 {
+		return cli.Flawedf("%s not copied exactly; see above", cli.Count(summary.Rejected, "entry was", "entries were"))
+	}
+	return nil
+}

@@ -1,0 +1,112 @@
+package main
+
+import (
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"github.com/seqfs/seqfs/internal/cli"
+	"github.com/seqfs/seqfs/internal/store"
+	"github.com/seqfs/seqfs/maint"
+)
+
+func checkCommand() *cobra.Command {
+	var options maint.Options
+	cmd := &cobra.Command{
+		Use:   "check STORE",
+		Short: "Look for damage, and change nothing",
+		Long: `Check a store, and name each affected path with the command that mends it. It
+changes nothing, and works beside a writer or a mount. It exits 3 if it finds damage.`,
+		Example: `  filesys check store
+  filesys check --accurate --json store`,
+		SuggestFor: []string{"fsck", "verify", "scrub"},
+		Args:       cli.Args(1, 1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			path, release, err := locate(cmd, args[0])
+			if err != nil {
+				return err
+			}
+			defer release()
+			return runJob(cmd, path, options, func(kind store.Kind) store.Job { return kind.Check })
+		},
+	}
+	cmd.Flags().BoolVar(&options.Accurate, "accurate", false, "read and verify all contents too")
+	cli.JSONFlag(cmd)
+	return cmd
+}
+
+func reindexCommand() *cobra.Command {
+	return changingJob(&cobra.Command{
+		Use:     "reindex STORE",
+		Short:   "Rebuild the indexes from the data",
+		Long:    "Rebuild every derived file of a store from its data alone. No contents change.",
+		Example: "  filesys reindex store",
+	}, &maint.Options{}, func(kind store.Kind) store.Job { return kind.Reindex })
+}
+
+func repairCommand() *cobra.Command {
+	var options maint.Options
+	cmd := changingJob(&cobra.Command{
+		Use:     "repair STORE",
+		Aliases: []string{"fix"},
+		Short:   "Save all that can be saved from a damaged store",
+		Long: `Mend what "filesys check" finds, and list every loss by path. In a hashed or
+append store, files that lost their directory and the remains of damaged files
+go to lost+found, and the damaged original is kept until you remove it.
+It exits 3 if anything was lost.`,
+		Example: `  filesys repair --dry-run store
+  filesys repair store`,
+		SuggestFor: []string{"recover"},
+	}, &options, func(kind store.Kind) store.Job { return kind.Repair })
+	cmd.Flags().BoolVar(&options.Accurate, "accurate", false, "on a dataset, read all contents to find what to mend")
+	return cmd
+}
+
+func compactCommand() *cobra.Command {
+	var options maint.Options
+	cmd := changingJob(&cobra.Command{
+		Use:     "compact STORE",
+		Aliases: []string{"repack"},
+		Short:   "Free dead bytes and lay files out for reading",
+		Long: `Rewrite a store without its dead bytes, with the files in the order that a walk
+reads them. It checks for room first, and removes the old data only once the new
+is verified. A mounted store is compacted by its daemon and stays in use.
+
+It ends the history that --at shows, except for what --keep asks for.`,
+		Example: `  filesys compact store
+  filesys compact --keep 7d store
+  filesys compact --compress zstd --to smaller store`,
+		SuggestFor: []string{"gc", "vacuum", "prune"},
+	}, &options, func(kind store.Kind) store.Job { return kind.Compact })
+	cmd.Flags().StringVar(&options.To, "to", "", "write a `NEW` store, on any disk, and leave this one as it is")
+	cmd.Flags().Var(cli.Age(&options.Keep), "keep", "keep this much history, such as 36h or 7d")
+	cmd.Flags().Var(cli.Choice(&options.Compress, "none", "zstd"), "compress", "change how contents are compressed")
+	return cmd
+}
+
+func changingJob(cmd *cobra.Command, options *maint.Options, pick func(store.Kind) store.Job) *cobra.Command {
+	cmd.Args = cli.Args(1, 1)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error { return runJob(cmd, args[0], *options, pick) }
+	cli.DryRunFlag(cmd, &options.DryRun)
+	cli.JSONFlag(cmd)
+	return cmd
+}
+
+func runJob(cmd *cobra.Command, path string, options maint.Options, pick func(store.Kind) store.Job) error {
+	kind, name, err := store.Detect(path)
+	if err != nil {
+		return err
+	}
+	job := pick(kind)
+	if job == nil {
+		return fmt.Errorf("%s: a store of type %s has no %s; \"filesys export\" copies out all that can be read", path, name, cmd.Name())
+	}
+	progress := cli.NewProgress(cmd, cmd.Name())
+	options.Progress = progress.Set
+	report, err := job(cmd.Context(), path, options)
+	progress.Close()
+	if err != nil {
+		return err
+	}
+	return cli.PrintReport(cmd, report, options.DryRun)
+}

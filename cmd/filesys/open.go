@@ -1,0 +1,82 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/seqfs/seqfs/internal/cli"
+	"github.com/seqfs/seqfs/internal/store"
+	"github.com/seqfs/seqfs/tree"
+)
+
+const timeHelp = `
+TIME is RFC 3339 (2026-03-04T15:30:00Z; a space may stand for the T), a date,
+@ and Unix seconds, or an age such as 90m or 2d. Without a zone it is UTC.`
+
+func atFlag(cmd *cobra.Command, at *time.Time) {
+	cmd.Flags().Var(cli.Time(at), "at", "show the store as it was at this time")
+}
+
+// locate turns the STORE argument of a command that only reads into a path that
+// package store opens, valid until release is called.
+func locate(_ *cobra.Command, name string) (path string, release func(), err error) {
+	return name, func() {}, nil
+}
+
+// reading opens a store for the length of use.
+func reading(cmd *cobra.Command, name string, at time.Time, use func(path string, opened store.Store) error) error {
+	path, release, err := locate(cmd, name)
+	if err != nil {
+		return err
+	}
+	defer release()
+	opened, err := store.Open(path, store.Options{At: at, Warn: warner(cmd)})
+	if err != nil {
+		return err
+	}
+	return closeAfter(use(path, opened), opened)
+}
+
+// writing opens a store to be changed, and makes the changes durable after use,
+// even if that fails.
+func writing(cmd *cobra.Command, path string, use func(tree.Writer) error) error {
+	opened, err := store.Open(path, store.Options{Write: true, Warn: warner(cmd)})
+	if err != nil {
+		return err
+	}
+	writer, ok := opened.Tree.(tree.Writer)
+	if !ok {
+		return closeAfter(fmt.Errorf("%s: this %s store cannot be changed by %s; copy it into one that can: "+
+			"filesys create NEW && filesys export %s - | filesys import NEW -", path, opened.Type, cmd.Name(), cli.Quote(path)), opened)
+	}
+	return closeAfter(use(writer), opened)
+}
+
+// closeAfter lets a failure to close decide the exit code, since it means that
+// changes may be lost.
+func closeAfter(err error, opened store.Store) error {
+	closeErr := opened.Tree.Close()
+	if closeErr == nil || errors.Is(err, closeErr) {
+		return err
+	}
+	if err != nil {
+		return errors.Join(errors.New(err.Error()), closeErr)
+	}
+	return closeErr
+}
+
+func warner(cmd *cobra.Command) func(error) {
+	return func(err error) { cli.Warnf(cmd, "%v", err) }
+}
+
+func stamperOf(name string, opened store.Store) (store.Stamper, error) {
+	stamper, ok := opened.Tree.(store.Stamper)
+	if !ok || opened.Type != "append" {
+		return nil, fmt.Errorf("%s is a store of type %s, whose files have no stamps; --since and --follow need type append: "+
+			"filesys create --type append STORE", name, opened.Type)
+	}
+	return stamper, nil
+}
