@@ -23,7 +23,10 @@ func createCommand() *cobra.Command {
   filesys create --type append --compress zstd logs`,
 		SuggestFor: []string{"init", "new", "mkfs"},
 		Args:       cli.Args(1, 1),
-		RunE: func(_ *cobra.Command, args []string) error {
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if err := locateLocal(cmd, args[0]); err != nil {
+				return err
+			}
 			return store.Create(args[0], options)
 		},
 	}

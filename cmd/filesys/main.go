@@ -25,17 +25,17 @@ or rejected some input.`,
 	root.AddCommand(
 		createCommand(),
 		importCommand(),
-		exportCommand(),
+		withRemote(exportCommand()),
 
-		lsCommand(),
-		catCommand(),
-		statCommand(),
+		withRemote(lsCommand()),
+		withRemote(catCommand()),
+		withRemote(statCommand()),
 
 		putCommand(),
 		mvCommand(),
 		rmCommand(),
 
-		checkCommand(),
+		withRemote(checkCommand()),
 		reindexCommand(),
 		repairCommand(),
 		compactCommand(),

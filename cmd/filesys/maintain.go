@@ -1,11 +1,13 @@
 package main
 
 import (
+	"context"
 	"fmt"
 
 	"github.com/spf13/cobra"
 
 	"github.com/seqfs/seqfs/internal/cli"
+	"github.com/seqfs/seqfs/internal/control"
 	"github.com/seqfs/seqfs/internal/store"
 	"github.com/seqfs/seqfs/maint"
 )
@@ -77,16 +79,34 @@ It ends the history that --at shows, except for what --keep asks for.`,
   filesys compact --keep 7d store
   filesys compact --compress zstd --to smaller store`,
 		SuggestFor: []string{"gc", "vacuum", "prune"},
-	}, &options, func(kind store.Kind) store.Job { return kind.Compact })
+	}, &options, compactJob)
 	cmd.Flags().StringVar(&options.To, "to", "", "write a `NEW` store, on any disk, and leave this one as it is")
 	cmd.Flags().Var(cli.Age(&options.Keep), "keep", "keep this much history, such as 36h or 7d")
 	cmd.Flags().Var(cli.Choice(&options.Compress, "none", "zstd"), "compress", "change how contents are compressed")
 	return cmd
 }
 
+// compactJob hands the work to the daemon if the store is mounted read-write.
+func compactJob(kind store.Kind) store.Job {
+	if kind.Compact == nil {
+		return nil
+	}
+	return func(ctx context.Context, path string, options maint.Options) (maint.Report, error) {
+		if report, mounted, err := control.CompactMounted(ctx, path, options); mounted {
+			return report, err
+		}
+		return kind.Compact(ctx, path, options)
+	}
+}
+
 func changingJob(cmd *cobra.Command, options *maint.Options, pick func(store.Kind) store.Job) *cobra.Command {
 	cmd.Args = cli.Args(1, 1)
-	cmd.RunE = func(cmd *cobra.Command, args []string) error { return runJob(cmd, args[0], *options, pick) }
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		if err := locateLocal(cmd, args[0]); err != nil {
+			return err
+		}
+		return runJob(cmd, args[0], *options, pick)
+	}
 	cli.DryRunFlag(cmd, &options.DryRun)
 	cli.JSONFlag(cmd)
 	return cmd

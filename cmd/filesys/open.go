@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"time"
@@ -8,6 +9,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/seqfs/seqfs/internal/cli"
+	"github.com/seqfs/seqfs/internal/cli/remoteflags"
+	"github.com/seqfs/seqfs/internal/control"
+	"github.com/seqfs/seqfs/internal/disk/remote"
 	"github.com/seqfs/seqfs/internal/store"
 	"github.com/seqfs/seqfs/tree"
 )
@@ -20,10 +24,35 @@ func atFlag(cmd *cobra.Command, at *time.Time) {
 	cmd.Flags().Var(cli.Time(at), "at", "show the store as it was at this time")
 }
 
+type remoteOptionsKey struct{}
+
+// withRemote gives a command that only reads the flags for a store that was pushed.
+func withRemote(cmd *cobra.Command) *cobra.Command {
+	var options remote.Options
+	remoteflags.Add(cmd.Flags(), &options)
+	cmd.PreRun = func(cmd *cobra.Command, _ []string) {
+		options.Warn = warner(cmd)
+		cmd.SetContext(context.WithValue(cmd.Context(), remoteOptionsKey{}, options))
+	}
+	return cmd
+}
+
 // locate turns the STORE argument of a command that only reads into a path that
 // package store opens, valid until release is called.
-func locate(_ *cobra.Command, name string) (path string, release func(), err error) {
-	return name, func() {}, nil
+func locate(cmd *cobra.Command, name string) (path string, release func(), err error) {
+	options, _ := cmd.Context().Value(remoteOptionsKey{}).(remote.Options)
+	control.AwaitUnmounted(cmd.Context(), name)
+	source, err := store.Resolve(cmd.Context(), name, options)
+	return source.Path, source.Release, err
+}
+
+// locateLocal readies the STORE argument of a command that changes it.
+func locateLocal(cmd *cobra.Command, path string) error {
+	if remote.Is(path) {
+		return fmt.Errorf("%s is a place to push to, which can only be read; get a store to change with: filesys pull %s STORE", path, cli.Quote(path))
+	}
+	control.AwaitUnmounted(cmd.Context(), path)
+	return nil
 }
 
 // reading opens a store for the length of use.
@@ -43,6 +72,9 @@ func reading(cmd *cobra.Command, name string, at time.Time, use func(path string
 // writing opens a store to be changed, and makes the changes durable after use,
 // even if that fails.
 func writing(cmd *cobra.Command, path string, use func(tree.Writer) error) error {
+	if err := locateLocal(cmd, path); err != nil {
+		return err
+	}
 	opened, err := store.Open(path, store.Options{Write: true, Warn: warner(cmd)})
 	if err != nil {
 		return err
