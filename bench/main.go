@@ -32,7 +32,7 @@ func main() {
 func newRoot() *cobra.Command {
 	root := &cobra.Command{Use: "bench", Short: "Measure seqfs beside its peers", SilenceUsage: true}
 	root.CompletionOptions.DisableDefaultCmd = true
-	root.AddCommand(newRun(), newList(), newDocs())
+	root.AddCommand(newRun(), newList(), newDocs(), newSoak())
 	return root
 }
 
@@ -68,6 +68,11 @@ func newDocs() *cobra.Command {
 	}
 	cmd.Flags().StringVar(&page, "page", "../docs/performance.md", "the page to update")
 	return cmd
+}
+
+func addPlaceFlags(cmd *cobra.Command, config *harness.Config) {
+	cmd.Flags().StringVar(&config.Work, "work", "", "work, and keep fixtures, in this directory (default: a temporary one)")
+	cmd.Flags().StringVar(&config.Bin, "bin", "", "take seqfs, filesys and fct from this directory (default: build them)")
 }
 
 // withRunner uses a temporary work directory unless config names one.

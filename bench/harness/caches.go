@@ -30,6 +30,15 @@ func (e *Env) DropCaches() {
 	e.Check(os.WriteFile("/proc/sys/vm/drop_caches", []byte("3"), 0))
 }
 
+// Evict drops files, or all files under directories, from the page cache.
+func (e *Env) Evict(paths ...string) {
+	e.eachFile(paths, func(path string, _ int64) {
+		file := Must(os.Open(path))
+		defer file.Close()
+		e.Check(unix.Fadvise(int(file.Fd()), 0, 0, unix.FADV_DONTNEED))
+	})
+}
+
 // Warm reads files, or all files under directories, into the page cache.
 func (e *Env) Warm(paths ...string) {
 	buffer := make([]byte, 1<<20)
