@@ -16,7 +16,7 @@ PATH=$tools_dir:$PATH:/usr/sbin:/sbin
 # What the tests run, as COMMAND:DEBIAN_PACKAGE.
 # shellcheck disable=SC2034
 test_tools=(
-	fusermount3:fuse3 gcc:gcc git:git rsync:rsync sqlite3:sqlite3 getfattr:attr getfacl:acl setpriv:util-linux
+	fusermount3:fuse3 gcc:gcc git:git rsync:rsync sqlite3:sqlite3 getfattr:attr getfacl:acl setpriv:util-linux script:bsdutils
 	bzip2:bzip2 zstd:zstd grib_ls:libeccodes-tools quest:xapian-tools omindex:xapian-omega
 	squashfuse_ll:squashfuse mksquashfs:squashfs-tools bindfs:bindfs fuse2fs:fuse2fs mkfs.ext4:e2fsprogs
 	mkfs.erofs:erofs-utils rclone:rclone stress-ng:stress-ng fio:fio strace:strace

@@ -1,0 +1,30 @@
+package cli_test
+
+import (
+	"strings"
+	"testing"
+
+	"github.com/seqfs/seqfs/internal/testkit"
+)
+
+func TestBesideAMount(t *testing.T) {
+	dir, store := newStore(t)
+	mount := testkit.Mount(t, store)
+	shell(t, mount.Dir, `seq 400000 >big; echo kept >file; sync big; rm big; sync file`)
+	if result := testkit.Try(t, "filesys", "rm", store, "file"); result.Code != 1 || !strings.Contains(result.Stderr, mount.Dir) {
+		t.Errorf("a second writer is not told of the mount: %+v", result)
+	}
+	got := shell(t, dir, `filesys compact s >/dev/null; filesys check s >/dev/null; filesys cat s file; cat "$1"; find s/fs.data -size +1M`, mount.Path("file"))
+	if got != "kept\nkept\n" {
+		t.Errorf("after compacting the mounted store: %q", got)
+	}
+}
+
+func TestImportPassesOverTheStoresOwnMount(t *testing.T) {
+	dir, store := newStore(t)
+	shell(t, dir, `echo text | filesys put s file`)
+	mount := testkit.Mount(t, store, "--ro")
+	if got := shell(t, dir, `filesys import s "$1/.." >/dev/null 2>&1; filesys ls -R s`, mount.Dir); strings.Contains(got, "mnt") {
+		t.Errorf("the store holds %q", got)
+	}
+}
