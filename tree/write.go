@@ -80,3 +80,10 @@ type Allocator interface {
 	// file grows to cover the range unless keepSize is set.
 	Allocate(id ID, offset, length int64, zero, keepSize bool) error
 }
+
+// UnnamedCreator is a tree that serves open(2) with O_TMPFILE.
+type UnnamedCreator interface {
+	// CreateUnnamed makes a regular file as if in dir, but with no name. It lasts
+	// until [Forgetter.Forget], unless [Writer.Link] gives it one.
+	CreateUnnamed(dir ID, file NewFile) (Attr, error)
+}

@@ -1,0 +1,161 @@
+package fusefs
+
+import (
+	"errors"
+	"sync"
+	"syscall"
+
+	"github.com/seqfs/seqfs/tree"
+)
+
+const (
+	maxPrefetchedFile = 1 << 20
+	// A window is how many files one read brings along. It doubles as the reader goes on.
+	firstWindow, maxWindow = 16, 256
+	maxWindowBytes         = 4 << 20
+	// maxWindowEntries bounds the search for files among directories and the like.
+	maxWindowEntries = 2048
+	// nextTriggers is how many files past a window are watched for the reader's arrival.
+	nextTriggers = 4
+	maxTriggers  = 32 << 10
+	// trustSpan is for how many directories a reader that goes through whole
+	// directories is taken at its first file.
+	trustSpan = 16
+)
+
+// prefetcher spots a program that reads a directory's files one after another.
+// Putting the next ones into the page cache saves it two requests for each.
+//
+// One file from a directory is no sign of that, but a second is.
+type prefetcher struct {
+	mutex sync.Mutex
+	// The files whose first read is telling, in two generations to bound their number.
+	triggers, older map[tree.ID]*sweep
+	// The latest thread to show the sign, in how many directories running, and the trust it has left.
+	reader        uint32
+	streak, trust int
+}
+
+// sweep is the progress of prefetching through one directory.
+type sweep struct {
+	dir    tree.ID
+	cursor uint64
+	window int
+	reader uint32
+	reads  int
+	busy   bool
+}
+
+func worthPrefetching(attr *tree.Attr) bool {
+	return attr.Mode.IsRegular() && attr.Size > 0 && attr.Size <= maxPrefetchedFile
+}
+
+// listed notes the first files of a directory that a program is listing.
+func (p *prefetcher) listed(dir tree.ID, files []tree.ID) {
+	if len(files) > 1 {
+		p.mutex.Lock()
+		defer p.mutex.Unlock()
+		p.watch(&sweep{dir: dir}, files)
+	}
+}
+
+func (p *prefetcher) watch(s *sweep, files []tree.ID) {
+	if p.triggers == nil || len(p.triggers) >= maxTriggers {
+		p.triggers, p.older = map[tree.ID]*sweep{}, p.triggers
+	}
+	for _, id := range files {
+		p.triggers[id] = s
+	}
+}
+
+// begin returns the sweep that a file's first read moves on, if any.
+func (p *prefetcher) begin(id tree.ID, reader uint32) *sweep {
+	p.mutex.Lock()
+	defer p.mutex.Unlock()
+	s := p.triggers[id]
+	if s == nil {
+		s = p.older[id]
+	}
+	if s == nil || s.busy {
+		return nil
+	}
+	// Readers that share a directory would run into each other's prefetches.
+	sameReader := s.reader == reader
+	s.reader, s.reads = reader, s.reads+1
+	switch {
+	case s.reads == 1 && reader == p.reader && p.trust > 0:
+		p.trust--
+	case s.reads == 1 || !sameReader:
+		return nil
+	case s.window > 0:
+	case reader != p.reader:
+		p.reader, p.streak, p.trust = reader, 1, 0
+	default:
+		if p.streak++; p.streak > 2 {
+			p.trust = trustSpan
+		}
+	}
+	s.window, s.busy = min(max(2*s.window, firstWindow), maxWindow), true
+	return s
+}
+
+func (p *prefetcher) end(s *sweep, next []tree.ID) {
+	p.mutex.Lock()
+	defer p.mutex.Unlock()
+	s.busy = false
+	p.watch(s, next)
+}
+
+// prefetchAfter runs before the read is answered. The reader is thus held still, and
+// does not race for the pages that are being filled.
+func (f *fileSystem) prefetchAfter(id tree.ID, reader uint32) {
+	s := f.prefetch.begin(id, reader)
+	if s == nil {
+		return
+	}
+	var next []tree.ID
+	defer func() { f.prefetch.end(s, next) }()
+	stage := f.pages.takeStage()
+	if stage == nil {
+		return
+	}
+	defer f.pages.returnStage(stage)
+
+	files, bytes, entries := s.window, int64(maxWindowBytes), maxWindowEntries
+	// An error is left for the read that needs those bytes.
+	_ = f.tree.List(s.dir, s.cursor, func(entry tree.Entry) bool {
+		wanted := entry.Err == nil && worthPrefetching(&entry.Attr) && !f.pages.claimed(entry.Attr.ID)
+		switch {
+		case wanted && (files <= 0 || bytes <= 0):
+			next = append(next, entry.Attr.ID)
+		case wanted && !f.prefetchFile(stage, entry.Attr.ID):
+			files, next = 0, append(next, entry.Attr.ID)
+		case wanted:
+			files, bytes, s.cursor = files-1, bytes-entry.Attr.Size, entry.Cursor
+		case len(next) == 0:
+			s.cursor = entry.Cursor
+		}
+		entries--
+		return len(next) < nextTriggers && entries > 0
+	})
+}
+
+// prefetchFile reports false if the kernel has not been told of the file yet.
+func (f *fileSystem) prefetchFile(s *stage, id tree.ID) (known bool) {
+	if !f.pages.load(s, id) {
+		return true
+	}
+	reachedKernel := false
+	defer func() { f.pages.unload(s, reachedKernel) }()
+	n, err := f.tree.ReadAt(id, s.buffer, 0)
+	if err != nil || n > maxPrefetchedFile || !f.pages.send(s) {
+		return true
+	}
+	err = f.conn.Store(uint64(id), s.buffer[:n])
+	if err == nil {
+		f.prefetched.Add(1)
+		f.readBytes.Add(int64(n))
+	}
+	reachedKernel = !errors.Is(err, syscall.ENOENT)
+	return reachedKernel
+}
