@@ -39,6 +39,9 @@ or rejected some input.`,
 		reindexCommand(),
 		repairCommand(),
 		compactCommand(),
+
+		pushCommand(),
+		pullCommand(),
 	)
 	return root
 }

@@ -26,6 +26,11 @@ type Kind struct {
 
 	// Snapshot holds the store's files still for a push.
 	Snapshot func(path string) (*disk.Snapshot, error)
+	// Hold keeps writers out, and changes nothing, while a pull updates the files.
+	// It fails if one is at work.
+	Hold func(path string) (release func(), err error)
+	// Log names the file from which all the others are derived, if there is one.
+	Log string
 }
 
 // Job is a maintenance job on the store at path.

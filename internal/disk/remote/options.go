@@ -1,11 +1,14 @@
 // Package remote keeps a store in object storage, or in a directory that stands
-// in for it. [Push] publishes a snapshot as immutable objects and a small head,
+// in for it. A [Pusher] publishes a snapshot as immutable objects and a small head,
 // [Attach] shows the head's files through package disk, and [Pull] restores them.
 // docs/formats/remote.md gives the layout.
 package remote
 
 import (
+	"cmp"
 	"time"
+
+	"github.com/seqfs/seqfs/internal/disk/remote/bucket"
 )
 
 // What [Options] holds unless told otherwise.
@@ -35,4 +38,8 @@ func (o Options) warn(err error) {
 	if o.Warn != nil {
 		o.Warn(err)
 	}
+}
+
+func (o Options) open(location string) (bucket.Bucket, error) {
+	return bucket.Open(location, bucket.Options{InstanceRole: o.InstanceRole, Outage: cmp.Or(o.Outage, DefaultOutage)})
 }
