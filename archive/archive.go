@@ -131,6 +131,13 @@ func (a *Archive) End() int64 {
 	return a.end
 }
 
+// Synced returns the offset up to which the archive is known to be durable.
+func (a *Archive) Synced() int64 {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	return a.committed
+}
+
 // ID returns the random number that the archive got when it was made.
 func (a *Archive) ID() uint64 { return uint64(a.source.ID) }
 

@@ -70,19 +70,15 @@ func (f *File) commit() error {
 func (f *File) Rollback() error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if err := f.writable(); err != nil {
+	if err := f.canRollback(); err != nil {
 		return err
-	}
-	checkpoint := f.header.Value(frame.VarSyncSize)
-	if f.cut < checkpoint {
-		return f.codec.Damage(f.cut, fmt.Sprintf("the file is cut short of its checkpoint at %d", checkpoint))
 	}
 	if !f.prepared && f.editing() {
 		if err := f.recount(); err != nil {
 			return err
 		}
 	}
-	f.buffer, f.end, f.cut, f.prepared = nil, checkpoint, math.MaxInt64, true
+	f.buffer, f.end, f.cut, f.prepared = nil, f.header.Value(frame.VarSyncSize), math.MaxInt64, true
 	f.entries, f.live = f.header.Value(varSyncEntries), f.header.Value(varSyncLive)
 	// The superblock lets go first, so that it never vouches for more than is there.
 	f.set(varEdits, (f.header.Value(varEdits)+1)|1)
@@ -92,6 +88,20 @@ func (f *File) Rollback() error {
 		return f.fail(err)
 	}
 	return f.sync(false)
+}
+
+// CanRollback returns the reason why Rollback would refuse, if any.
+func (f *File) CanRollback() error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.canRollback()
+}
+
+func (f *File) canRollback() error {
+	if checkpoint := f.header.Value(frame.VarSyncSize); f.cut < checkpoint {
+		return f.codec.Damage(f.cut, fmt.Sprintf("the file is cut short of its checkpoint at %d", checkpoint))
+	}
+	return f.writable()
 }
 
 // SetVariable sets a superblock variable of the caller's own, which the next sync

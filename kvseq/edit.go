@@ -14,7 +14,7 @@ func (f *File) Delete(pointer Pointer) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if !f.codec.DeleteFlag {
-		return f.lacks("a delete flag", "--delete-flag")
+		return fmt.Errorf("%s was made without a delete flag: %w", f.codec.Path, errors.ErrUnsupported)
 	}
 	entry, err := f.entryToEdit(pointer)
 	if err != nil || entry.Deleted {
@@ -35,10 +35,8 @@ func (f *File) Delete(pointer Pointer) error {
 func (f *File) SetValue(pointer Pointer, value []byte) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if !f.codec.Value.preallocated() {
-		return f.lacks("preallocated values", "--values preallocated:N")
-	} else if err := f.valueFits(int64(len(value))); err != nil {
-		return err
+	if err := f.codec.CanSetValue(value); err != nil {
+		return f.named(err)
 	}
 	entry, err := f.entryToEdit(pointer)
 	if err != nil {
@@ -54,10 +52,8 @@ func (f *File) SetValue(pointer Pointer, value []byte) error {
 func (f *File) SetKey(pointer Pointer, key []byte) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if !f.codec.Key.preallocated() {
-		return f.lacks("preallocated keys", "--keys preallocated:N")
-	} else if err := f.keyFits(key); err != nil {
-		return err
+	if err := f.codec.CanSetKey(key); err != nil {
+		return f.named(err)
 	}
 	entry, err := f.entryToEdit(pointer)
 	if err != nil {
@@ -75,8 +71,17 @@ func (f *File) SetKey(pointer Pointer, key []byte) error {
 	return f.fail(f.replace(entry.valueAt-int64(2*f.codec.Key.cellSize()), f.codec.Key, key))
 }
 
-func (f *File) lacks(feature, flag string) error {
-	return fmt.Errorf("%s was made without %s (fct create %s): %w", f.codec.Path, feature, flag, errors.ErrUnsupported)
+// CanSetValue returns the reason why [File.SetValue] would refuse a value, if any.
+func (l Layout) CanSetValue(value []byte) error { return l.Value.canSet("value", value) }
+
+// CanSetKey returns the reason why [File.SetKey] would refuse a key, if any.
+func (l Layout) CanSetKey(key []byte) error { return l.Key.canSet("key", key) }
+
+func (r Repr) canSet(what string, text []byte) error {
+	if !r.preallocated() {
+		return fmt.Errorf("only preallocated %ss can be changed, and these are %v: %w", what, r, errors.ErrUnsupported)
+	}
+	return r.fits(what, int64(len(text)), maxShort)
 }
 
 func (f *File) entryToEdit(pointer Pointer) (Entry, error) {

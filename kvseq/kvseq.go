@@ -207,9 +207,10 @@ type Stats struct {
 	ID uint64
 	// End is the pointer that the next entry will have.
 	End Pointer
-	// Checkpoint is what End was at the last checkpoint, at CheckpointTime.
-	Checkpoint     Pointer
-	CheckpointTime time.Time
+	// Checkpoint and CheckpointEntries are what End and Entries were at the last checkpoint.
+	Checkpoint        Pointer
+	CheckpointEntries int64
+	CheckpointTime    time.Time
 	// Entries counts all entries, and Live those not deleted. A reader's Live leaves
 	// out deletions that were not synced.
 	Entries, Live int64
@@ -224,7 +225,8 @@ func (f *File) Stats() Stats {
 	defer f.mu.Unlock()
 	stats := Stats{
 		ID: uint64(f.codec.ID), End: Pointer(f.end), Checkpoint: Pointer(f.header.Value(frame.VarSyncSize)),
-		Entries: f.entries, Live: f.live, Edits: f.header.Value(varEdits), KeyEdits: f.header.Value(varKeyEdits),
+		CheckpointEntries: f.header.Value(varSyncEntries),
+		Entries:           f.entries, Live: f.live, Edits: f.header.Value(varEdits), KeyEdits: f.header.Value(varKeyEdits),
 	}
 	if seconds := f.header.Value(frame.VarSyncTime); seconds != 0 {
 		stats.CheckpointTime = time.Unix(seconds, 0)

@@ -9,6 +9,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/seqfs/seqfs/internal/container"
 	"github.com/seqfs/seqfs/internal/frame"
 	"github.com/seqfs/seqfs/superblock"
 )
@@ -167,7 +168,7 @@ func (l Layout) aligned(offset int64) int64 { return (offset + l.Align - 1) &^ (
 const (
 	varSyncEntries = "SYNCENTS"
 	varSyncLive    = "SYNCAENT"
-	varEdits       = "EDITS"
+	varEdits       = container.VarEdits
 	varKeyEdits    = "KEYEDITS"
 )
 

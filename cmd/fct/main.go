@@ -22,7 +22,9 @@ their hindex, archives, bundles and sorted segments. For whole stores, use files
   fct superblock words.kv`,
 	}
 	root.AddCommand(
-	// superblocks, kvseq, hindex and archives
+		// superblocks, kvseq, hindex and archives
+		superblockCommand(), createCommand(), addCommand(), getCommand(), listCommand(), setCommand(), deleteCommand(),
+		checkpointCommand(), rollbackCommand(), indexCommand(), archiveCommand(),
 
 	// bundles and sorted segments
 	)

@@ -25,6 +25,10 @@ const (
 	ReaderSlot = 1 << 40
 )
 
+// VarEdits is the superblock variable that counts a kvseq's changes in place and
+// rollbacks. It is odd while some are not synced.
+const VarEdits = "EDITS"
+
 // Open opens a container file and takes the writer's or a reader's lock.
 func Open(path string, write bool) (disk.File, error) {
 	flag := os.O_RDONLY

@@ -9,6 +9,7 @@ var kinds = []Kind{
 	// sorted segments
 
 	// kvseq files and archives
+	kvseqKind, archiveKind,
 
 	// bundles
 }
