@@ -163,7 +163,7 @@ func (s *s3) explain(key string, err error) error {
 		return fmt.Errorf("%s: %w", s.name(key), err)
 	case answer.Code == minio.NoSuchBucket:
 		return fmt.Errorf("%s: the bucket %s does not exist at %s; create it, or check its name", s.name(key), s.bucket, s.endpoint)
-	case answer.StatusCode == http.StatusNotFound:
+	case answer.Code == minio.NoSuchKey: // some servers answer an unknown access key with 404 too
 		return fmt.Errorf("%s: %w", s.name(key), ErrMissing)
 	case answer.StatusCode == http.StatusNotModified:
 		return ErrUnchanged
@@ -177,7 +177,7 @@ func (s *s3) explain(key string, err error) error {
 		remedy = "; check AWS_REGION"
 	case answer.StatusCode == http.StatusForbidden && s.anonymous:
 		remedy = "; no credentials were found: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE, or pass --instance-role"
-	case answer.StatusCode == http.StatusForbidden, answer.StatusCode == http.StatusUnauthorized:
+	case answer.StatusCode == http.StatusForbidden, answer.StatusCode == http.StatusUnauthorized, answer.StatusCode == http.StatusNotFound:
 		remedy = "; check the credentials (AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE) and what they may do in the bucket"
 	}
 	return fmt.Errorf("%s: %s refused: %s%s", s.name(key), s.endpoint, cause(err), remedy)
