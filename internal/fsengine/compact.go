@@ -295,7 +295,7 @@ func (c *compaction) takeOver(old *volume) error {
 	}
 	old.index.Abandon(old.guard)
 	err := publishStage(c.dir, true)
-	if now, statErr := disk.Stat(filepath.Join(c.dir, dataName)); err != nil && (statErr != nil || now.Identity != old.log.Identity) {
+	if now, statErr := disk.Stat(filepath.Join(c.dir, DataName)); err != nil && (statErr != nil || now.Identity != old.log.Identity) {
 		// Which file a crash would leave is unknown, so neither may take more writes.
 		return old.log.Fail(err)
 	}

@@ -145,11 +145,11 @@ func (e *Engine) takeTurn(ctx context.Context) error {
 func (e *Engine) reopenAsWriter() error {
 	// The data file's own lock keeps out "fct superblock --set", and a writer that
 	// came after fs.lock was deleted. It is tested first, since opening may cut the file.
-	if file, err := disk.Open(filepath.Join(e.dir, dataName)); err == nil {
+	if file, err := disk.Open(filepath.Join(e.dir, DataName)); err == nil {
 		taken, _ := file.Locked(0)
 		_ = file.Close()
 		if taken {
-			return fmt.Errorf("%s is %w: another process is changing %s; wait for it to end", e.dir, fault.ErrInUse, dataName)
+			return fmt.Errorf("%s is %w: another process is changing %s; wait for it to end", e.dir, fault.ErrInUse, DataName)
 		}
 	}
 	if err := e.reopen(opening{writer: true}); err != nil {

@@ -44,7 +44,7 @@ func (e *Engine) Refresh() (err error) {
 
 func (e *Engine) followLog() error {
 	v := e.v
-	data, err := disk.Stat(filepath.Join(e.dir, dataName))
+	data, err := disk.Stat(filepath.Join(e.dir, DataName))
 	if err != nil {
 		return err
 	}

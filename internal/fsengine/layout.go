@@ -22,7 +22,8 @@ import (
 
 // The names in a store's directory, besides the index's.
 const (
-	dataName = "fs.data"
+	// DataName is the file from which all the others are derived.
+	DataName = "fs.data"
 	lockName = "fs.lock"
 	// stageName is where a new data file or index is built before it takes over.
 	stageName = "fs.new"
@@ -90,7 +91,7 @@ func ParseCodec(name string) (compress bool, err error) {
 
 // Detect returns the type of the file system in a directory, or "".
 func Detect(dir string) string {
-	file, err := disk.Open(filepath.Join(dir, dataName))
+	file, err := disk.Open(filepath.Join(dir, DataName))
 	if err != nil {
 		// Without its data file a store is beyond help, but deserves a clear message.
 		if _, indexErr := disk.Stat(filepath.Join(dir, fsindex.ManifestName)); indexErr == nil {
@@ -109,7 +110,7 @@ func missingData(dir string) error {
 	if _, err := disk.Stat(dir); err != nil {
 		return fmt.Errorf("%s: no such store (%w); make one with: filesys create %s", dir, fs.ErrNotExist, dir)
 	}
-	return fmt.Errorf("%s has no %s: %w; check the path, or restore the file from a backup", dir, dataName, fault.ErrForeign)
+	return fmt.Errorf("%s has no %s: %w; check the path, or restore the file from a backup", dir, DataName, fault.ErrForeign)
 }
 
 // Create makes an empty store in a directory that is missing or empty.
@@ -172,7 +173,7 @@ func claimDirectory(dir string) error {
 		return fmt.Errorf("cannot make a store at %s: %w; choose a new or empty directory", dir, err)
 	}
 	for _, entry := range entries {
-		if entry.Name == dataName {
+		if entry.Name == DataName {
 			return fmt.Errorf("%s is a store already (%w); choose a new or empty directory", dir, fs.ErrExist)
 		}
 	}

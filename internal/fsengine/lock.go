@@ -51,7 +51,7 @@ func openLock(dir string) (*storeLock, error) {
 
 // lockStore opens the lock of a store that exists.
 func lockStore(dir string) (*storeLock, error) {
-	if _, err := disk.Stat(filepath.Join(dir, dataName)); errors.Is(err, os.ErrNotExist) {
+	if _, err := disk.Stat(filepath.Join(dir, DataName)); errors.Is(err, os.ErrNotExist) {
 		return nil, missingData(dir)
 	}
 	return openLock(dir)
@@ -153,4 +153,25 @@ func awaitUnmounted(dir string) {
 			return
 		}
 	}
+}
+
+// Hold keeps writers out of a store without opening it. It fails if one is at work.
+func Hold(dir string) (release func(), err error) {
+	lock, err := openLock(dir)
+	if err != nil {
+		return nil, err
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), 3*tick)
+	defer cancel()
+	if err = lock.takeTurn(ctx); errors.Is(err, context.DeadlineExceeded) {
+		err = fmt.Errorf("%s is %w: another process is writing to it; wait for that to end", dir, fault.ErrInUse)
+	}
+	if err == nil {
+		err = lock.takeStage()
+	}
+	if err != nil {
+		lock.close()
+		return nil, err
+	}
+	return lock.close, nil
 }

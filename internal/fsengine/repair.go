@@ -52,7 +52,7 @@ func reindexStore(ctx context.Context, dir string, options Options, job maint.Op
 		outcome, err := reindex(ctx, dir, options, job)
 		if isDamage(err) {
 			outcome.Findings = append(outcome.Findings, maint.Finding{
-				Path: dataName, States: []string{"damaged"}, Detail: causeOf(err), Remedy: command("repair", dir), Damage: true,
+				Path: DataName, States: []string{"damaged"}, Detail: causeOf(err), Remedy: command("repair", dir), Damage: true,
 			})
 			if err = nil; !job.DryRun {
 				_ = disk.RemoveAll(filepath.Join(dir, stageName))
@@ -110,7 +110,7 @@ func Check(ctx context.Context, dir string, job maint.Options) (outcome maint.Re
 	awaitUnmounted(dir)
 	s, err := takeSurvey(ctx, dir, Options{}, job)
 	if isDamage(err) {
-		outcome.Findings = []maint.Finding{{Path: dataName, States: []string{"lost"}, Detail: err.Error(), Damage: true}}
+		outcome.Findings = []maint.Finding{{Path: DataName, States: []string{"lost"}, Detail: err.Error(), Damage: true}}
 		return outcome, nil
 	} else if err != nil {
 		return outcome, err
@@ -147,9 +147,9 @@ func (s *survey) report() maint.Report {
 		outcome.Findings = append(outcome.Findings, maint.Finding{Path: path, States: []string{state}, Detail: detail, Action: action})
 	}
 	if _, degraded := v.log.Header(); s.wrecked != nil {
-		add(dataName, "damaged", causeOf(s.wrecked), "wrote a new superblock")
+		add(DataName, "damaged", causeOf(s.wrecked), "wrote a new superblock")
 	} else if degraded {
-		add(dataName, "damaged", "one copy of the superblock fails its checksum", "wrote it again")
+		add(DataName, "damaged", "one copy of the superblock fails its checksum", "wrote it again")
 	}
 	if errors.Is(s.indexFault, fs.ErrNotExist) {
 		add(fsindex.ManifestName, "missing", causeOf(s.indexFault), "rebuilt the index")
@@ -157,14 +157,14 @@ func (s *survey) report() maint.Report {
 		add(fsindex.ManifestName, "damaged", causeOf(s.indexFault), "rebuilt the index")
 	}
 	for _, lost := range s.inLog.gaps {
-		add(dataName, "damaged", fmt.Sprintf("%s; %d bytes hold no record", causeOf(lost.cause), lost.Length), "left them out")
+		add(DataName, "damaged", fmt.Sprintf("%s; %d bytes hold no record", causeOf(lost.cause), lost.Length), "left them out")
 		if len(unknown.gaps) > 0 && lost.End() > unknown.gaps[0].Offset {
 			last := &outcome.Findings[len(outcome.Findings)-1]
 			last.Detail, last.Damage = last.Detail+"; "+lost.warning(), true
 		}
 	}
 	for _, cause := range s.inLog.badValues {
-		add(dataName, "damaged", causeOf(cause), "left those bytes out")
+		add(DataName, "damaged", causeOf(cause), "left those bytes out")
 	}
 	for _, finding := range s.misshapen {
 		add(finding.Path, finding.States[0], finding.Detail, "mended it")
@@ -236,8 +236,8 @@ func (s *survey) rewrite(ctx context.Context, job maint.Options, outcome *maint.
 	} else if err := m.verify(); err != nil {
 		return err
 	}
-	kept := dataName + ".damaged-" + now.UTC().Format("20060102T150405.000Z")
-	if err := disk.Link(filepath.Join(s.dir, dataName), filepath.Join(s.dir, kept)); err != nil {
+	kept := DataName + ".damaged-" + now.UTC().Format("20060102T150405.000Z")
+	if err := disk.Link(filepath.Join(s.dir, DataName), filepath.Join(s.dir, kept)); err != nil {
 		return fmt.Errorf("cannot keep the damaged original, so nothing was changed: %w; copy the store to a disk with hard links and repair it there", err)
 	} else if err := disk.SyncDir(s.dir); err != nil {
 		return err

@@ -92,7 +92,7 @@ func openWreck(dir string, options Options) (log *fslog.Log, wrecked, err error)
 	if !errors.Is(wrecked, fault.ErrDamaged) {
 		return log, nil, wrecked
 	}
-	file, err := disk.OpenFile(filepath.Join(dir, dataName), os.O_RDONLY, 0)
+	file, err := disk.OpenFile(filepath.Join(dir, DataName), os.O_RDONLY, 0)
 	if err != nil {
 		return nil, nil, err
 	}

@@ -97,7 +97,7 @@ func (v *volume) dataPart() (disk.Part, error) {
 	header := frame.NewHeader(fslog.Role)
 	frame.SetAll(header, variables)
 	fslog.NoteSynced(header, end, v.state.Records, v.state.LastTime/1e9)
-	part := partOf(dataName, withHeader{header.Bytes(), file}, end)
+	part := partOf(DataName, withHeader{header.Bytes(), file}, end)
 	part.ModTime, part.Lineage, part.Volatile = time.Unix(0, v.state.LastTime), fmt.Sprintf("%016x", uint64(v.log.ID)), superblock.Size
 	return part, nil
 }

@@ -41,7 +41,7 @@ func stageVolume(dir string, old []frame.Variable, fixed traits, options Options
 		_, ours := header.Get(v.Name)
 		return ours
 	}))
-	log, err := fslog.Create(filepath.Join(stage, dataName), header, options.logConfig(dir, true))
+	log, err := fslog.Create(filepath.Join(stage, DataName), header, options.logConfig(dir, true))
 	if err != nil {
 		return nil, err
 	}
@@ -75,7 +75,7 @@ func publishStage(dir string, withData bool) error {
 		return err
 	}
 	if withData {
-		if err := publishFile(dir, dataName); err != nil {
+		if err := publishFile(dir, DataName); err != nil {
 			return err
 		}
 	}
@@ -99,7 +99,7 @@ func publishFile(dir, name string) error {
 // switch the stage may hold the only manifest, and the next writer deals with it.
 func dropStage(dir string) {
 	stage := filepath.Join(dir, stageName)
-	if _, err := disk.Stat(filepath.Join(stage, dataName)); err != nil {
+	if _, err := disk.Stat(filepath.Join(stage, DataName)); err != nil {
 		if _, err := fsindex.ReadManifest(stage); err == nil {
 			return
 		}

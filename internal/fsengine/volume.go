@@ -59,7 +59,7 @@ func newVolume(dir string, log *fslog.Log, options Options) *volume {
 }
 
 func openLog(dir string, options Options, writable bool) (*fslog.Log, error) {
-	log, err := fslog.Open(filepath.Join(dir, dataName), options.logConfig(dir, writable))
+	log, err := fslog.Open(filepath.Join(dir, DataName), options.logConfig(dir, writable))
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, missingData(dir)
 	}

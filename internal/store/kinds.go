@@ -3,6 +3,7 @@ package store
 // kinds is tried in order, from the most telling signs on disk to the least.
 var kinds = []Kind{
 	// file systems
+	fileSystemKind,
 
 	// datasets
 
