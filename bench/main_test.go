@@ -5,8 +5,10 @@ import (
 	"os"
 	"os/exec"
 	"testing"
+	"time"
 
 	"github.com/seqfs/seqfs/bench/harness"
+	"github.com/seqfs/seqfs/bench/soak"
 	"github.com/seqfs/seqfs/bench/workloads"
 )
 
@@ -62,5 +64,15 @@ func TestEveryWorkloadRunsOnEverySide(t *testing.T) {
 				t.Errorf("incomplete result: %+v", result)
 			}
 		})
+	}
+}
+
+func TestShortSoakPasses(t *testing.T) {
+	err := tinyRunner(t).Do(func(e *harness.Env) { soak.Run(e, 3*time.Second) })
+	if errors.Is(err, exec.ErrNotFound) {
+		skipOutsideCI(t, err)
+	}
+	if err != nil {
+		t.Fatal(err)
 	}
 }

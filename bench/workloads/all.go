@@ -12,5 +12,9 @@ func All() []harness.Workload {
 	return slices.Concat(
 		readSuite(),
 		writeSuite(),
+		librarySuite(),
+		maintenanceSuite(),
+		historySuite(),
+		scaleSuite(),
 	)
 }
