@@ -174,7 +174,7 @@ func countsMatch(file *kvseq.File, entries []modelEntry) error {
 }
 
 func TestModel(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
+	Property(t, func(t *rapid.T) {
 		s := newScript(rapid.SampledFrom(variants).Draw(t, "key"), rapid.SampledFrom(variants).Draw(t, "value"), rapid.Uint64().Draw(t, "seed"))
 		s.path = Disk(t).Path("f")
 		Must(t, kvseq.Create(s.path, s.layout), s.open())

@@ -3,11 +3,14 @@ package containertest
 
 import (
 	"errors"
+	"flag"
 	"fmt"
 	"math/rand/v2"
 	"os"
 	"strconv"
 	"testing"
+
+	"pgregory.net/rapid"
 
 	"github.com/seqfs/seqfs/internal/disk"
 	"github.com/seqfs/seqfs/internal/disk/crashdisk"
@@ -126,4 +129,13 @@ func NeedsSyncs(t *testing.T, workload func(seed uint64) crashdisk.Workload, ign
 		}
 	}
 	t.Error("the missing syncs went unnoticed")
+}
+
+// Property checks a property from a fixed seed, unless -rapid.seed gives another.
+func Property(t *testing.T, property func(*rapid.T)) {
+	t.Helper()
+	if seed := flag.Lookup("rapid.seed"); seed.Value.String() == "0" {
+		Must(t, seed.Value.Set("1"))
+	}
+	rapid.Check(t, property)
 }

@@ -56,8 +56,8 @@ type Step struct {
 
 func (s Step) String() string { return fmt.Sprintf("step %d (%s %s)", s.N, s.Op, s.Path) }
 
-// Fault is an error to inject. A failed write may have stored a part of its
-// bytes. A failed Sync forgets some dirty sectors, as Linux does: they can still
+// Fault is an error to inject. A failed write may have stored some of its
+// sectors. A failed Sync forgets some dirty sectors, as Linux does: they can still
 // be read, but no later Sync stores them.
 type Fault struct {
 	Step int // the step that fails; 0 for none

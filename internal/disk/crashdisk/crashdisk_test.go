@@ -16,6 +16,7 @@ import (
 
 	"pgregory.net/rapid"
 
+	"github.com/seqfs/seqfs/internal/container/containertest"
 	"github.com/seqfs/seqfs/internal/disk"
 	"github.com/seqfs/seqfs/internal/disk/crashdisk"
 )
@@ -228,7 +229,7 @@ func TestDriverCatchesAMissingSyncAndAHiddenError(t *testing.T) {
 
 func TestBehavesAsTheSystemDoes(t *testing.T) {
 	scratch := t.TempDir()
-	rapid.Check(t, func(t *rapid.T) {
+	containertest.Property(t, func(t *rapid.T) {
 		d := crashdisk.New(crashdisk.Options{})
 		defer d.Close()
 		system, err := os.MkdirTemp(scratch, "")

@@ -80,7 +80,8 @@ func (f *file) WriteAt(p []byte, offset int64) (n int, err error) {
 		}
 		n = len(p)
 		if failure != nil && n > 0 {
-			n = seeded(uint64(step.N)).IntN(n)
+			// The kernel copies page by page, so a write never fails inside a sector.
+			n = int(max(0, (offset+seeded(uint64(step.N)).Int64N(int64(n)))/SectorSize*SectorSize-offset))
 		}
 		if room := f.node.taken + max(0, f.disk.options.Capacity-f.disk.used) - offset; int64(n) > room {
 			n, failure = int(max(room, 0)), syscall.ENOSPC

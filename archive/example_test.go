@@ -1,0 +1,32 @@
+package archive_test
+
+import (
+	"fmt"
+	"os"
+	"strings"
+
+	"github.com/seqfs/seqfs/archive"
+)
+
+func Example() {
+	var buffer archive.Buffer
+	notes, err := archive.OpenBuffer(&buffer, archive.Append)
+	if err != nil {
+		panic(err)
+	}
+	defer notes.Close()
+	for _, text := range []string{"a first draft", "the final text"} {
+		if err := notes.Add(archive.Header{Name: "note", Comment: "for Monday", Gzip: true}, strings.NewReader(text)); err != nil {
+			panic(err)
+		}
+	}
+	element, err := notes.Find("note")
+	if err != nil {
+		panic(err)
+	}
+	fmt.Printf("%s, %d bytes: ", element.Comment, element.Size)
+	if _, err := element.WriteTo(os.Stdout); err != nil {
+		panic(err)
+	}
+	// Output: for Monday, 14 bytes: the final text
+}
