@@ -222,7 +222,7 @@ func TestOnATerminal(t *testing.T) {
 	testkit.NeedTool(t, "script")
 	dir, _ := newStore(t)
 	got := shell(t, dir, `
-		script -qec '{ echo start; sleep 1.5; } | filesys put s "$(printf "a\033[2Jb")"; filesys ls s; filesys export s -' /dev/null || true`)
+		script -qec 'stty cols 100 rows 20; { echo start; sleep 1.5; } | filesys put s "$(printf "a\033[2Jb")"; filesys ls s; filesys export s -' /dev/null || true`)
 	for _, want := range []string{"put ", "B/s", `a\x1b[2Jb`, "send it to a file or a pipe"} {
 		if !strings.Contains(got, want) {
 			t.Errorf("no %q in %q", want, got)
