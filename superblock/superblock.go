@@ -56,6 +56,11 @@ const (
 	Hindex    Format = 0x20
 	FsysIndex Format = 0x30
 	FsysRun   Format = 0x31
+
+	SortedTable Format = 0x40
+	SortedDelta Format = 0x41
+	SortedIndex Format = 0x42
+	SortedBloom Format = 0x43
 )
 
 type variable struct {

@@ -26,7 +26,8 @@ their hindex, archives, bundles and sorted segments. For whole stores, use files
 		superblockCommand(), createCommand(), addCommand(), getCommand(), listCommand(), setCommand(), deleteCommand(),
 		checkpointCommand(), rollbackCommand(), indexCommand(), archiveCommand(),
 
-	// bundles and sorted segments
+		// bundles and sorted segments
+		bundleCommand(), sortedCommand(),
 	)
 	return root
 }

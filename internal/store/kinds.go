@@ -8,9 +8,11 @@ var kinds = []Kind{
 	// datasets
 
 	// sorted segments
+	sortedKind,
 
 	// kvseq files and archives
 	kvseqKind, archiveKind,
 
 	// bundles
+	bundleKind,
 }
