@@ -53,8 +53,6 @@ type source struct {
 	// plain is set if root is a user's own object and not a pushed store.
 	plain bool
 	view  atomic.Pointer[view]
-	// credit is how many bytes the reads so far justify fetching on a guess.
-	credit atomic.Int64
 
 	refreshing sync.Mutex
 	polling    sync.WaitGroup

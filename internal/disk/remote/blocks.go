@@ -2,7 +2,6 @@ package remote
 
 import (
 	"context"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"sync"
@@ -14,6 +13,9 @@ import (
 // parallel is how many objects are sent, or fetched on a guess, at once.
 const parallel = 8
 
+// bridgedBlocks is the longest run of blocks that is fetched again to save a request.
+const bridgedBlocks = 8
+
 var blockBuffers = sync.Pool{New: func() any { return new([sealedSize]byte) }}
 
 // blockReader reads objects' payloads through the caches. Each run of missing
@@ -22,6 +24,7 @@ type blockReader struct {
 	bucket bucket.Bucket
 	memory memoryCache
 	disk   *diskCache
+	credit credit
 
 	mu       sync.Mutex
 	flights  map[blockID]*flight
@@ -36,13 +39,11 @@ type flight struct {
 	err  error
 }
 
-var arrived, refused = landedFlight(nil), landedFlight(context.Canceled)
-
-func landedFlight(err error) *flight {
-	landed := &flight{done: make(chan struct{}), err: err}
-	close(landed.done)
-	return landed
-}
+var cancelled = func() *flight {
+	over := &flight{done: make(chan struct{}), err: context.Canceled}
+	close(over.done)
+	return over
+}()
 
 func newBlockReader(from bucket.Bucket, cache *diskCache) *blockReader {
 	return &blockReader{
@@ -76,14 +77,13 @@ func explainFetch(from bucket.Bucket, o object, index int64, err error) error {
 	return err
 }
 
-// read fills p from an offset in the payload. On a miss it fetches up to ahead
-// more bytes than p needs.
-func (b *blockReader) read(ctx context.Context, o object, p []byte, offset, ahead int64) error {
-	last := min(offset+int64(len(p))+ahead, o.size) - 1
+// read fills p from an offset in the payload.
+func (b *blockReader) read(ctx context.Context, o object, p []byte, offset int64) error {
+	last := (offset + int64(len(p)) - 1) / blockSize
 	for len(p) > 0 {
 		index, within := offset/blockSize, offset%blockSize
 		n := min(int64(len(p)), blockSize-within)
-		if err := b.readBlock(ctx, o, index, last/blockSize, p[:n], within); err != nil {
+		if err := b.readBlock(ctx, o, index, last, p[:n], within); err != nil {
 			return err
 		}
 		p, offset = p[n:], offset+n
@@ -91,22 +91,33 @@ func (b *blockReader) read(ctx context.Context, o object, p []byte, offset, ahea
 	return nil
 }
 
+// readBlock fetches, on a miss, up to the last block of the read and what credit allows around it.
 func (b *blockReader) readBlock(ctx context.Context, o object, index, last int64, p []byte, within int64) error {
 	id := blockID{o.hash, index}
-	for failures, lost := 0, 0; !b.memory.copyOut(id, p, within); {
-		if b.promote(o, index) && b.memory.copyOut(id, p, within) {
-			break
+	for failures, rounds := 0, 0; !b.memory.copyOut(id, p, within); rounds++ {
+		if rounds > 100 {
+			return damage(b.bucket, o, index*sealedSize, "the catalog gives it two sizes")
 		}
-		coming := b.request(ctx, o, index, last, false)
-		<-coming.done
-		if coming.err == nil {
-			if lost++; lost > 100 {
-				return damage(b.bucket, o, index*sealedSize, "the catalog gives it two sizes")
+		coming := b.flightOf(id)
+		if coming == nil && b.promote(o, index) {
+			continue
+		} else if coming == nil {
+			window := b.credit.window()
+			first := index - index%window
+			if failures > 0 {
+				first, last, window = index, index, 1
 			}
-		} else if failures++; failures > 1 || !errors.Is(coming.err, fault.ErrDamaged) {
-			return coming.err
+			if coming = b.request(ctx, o, first, max(last, first+window-1), index); coming == nil {
+				continue
+			}
 		}
-		last = index // once more, alone: the damage may have happened on the way
+		<-coming.done
+		// Damage gets a second try, since it may have happened on the way.
+		if coming.err != nil {
+			if failures++; failures > 1 || !errors.Is(coming.err, fault.ErrDamaged) {
+				return coming.err
+			}
+		}
 	}
 	return nil
 }
@@ -124,113 +135,44 @@ func (b *blockReader) promote(o object, index int64) bool {
 
 // prefetch starts to fetch what is missing of a range, unless much is on its way already.
 func (b *blockReader) prefetch(ctx context.Context, o object, offset, length int64) {
-	last := (min(offset+length, o.size) - 1) / blockSize
-	for index := offset / blockSize; index <= last; index++ {
-		if id := (blockID{o.hash, index}); !b.memory.has(id) && !b.coming(id) && !b.promote(o, index) {
-			if b.request(ctx, o, index, last, true) == refused {
-				return
-			}
-		}
-	}
+	b.request(ctx, o, offset/blockSize, (offset+length-1)/blockSize, -1)
 }
 
-func (b *blockReader) coming(id blockID) bool {
+func (b *blockReader) flightOf(id blockID) *flight {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	return b.flights[id] != nil
+	return b.flights[id]
 }
 
-// request returns the flight of the block at first. If there is none, it starts one
-// for the run of blocks up to last that are neither in memory nor on their way.
-func (b *blockReader) request(ctx context.Context, o object, first, last int64, guess bool) *flight {
+// request starts to fetch the missing blocks from first to last. It returns the flight
+// of the block needed, or nil if that has arrived meanwhile or is -1.
+func (b *blockReader) request(ctx context.Context, o object, first, last, needed int64) *flight {
+	last = min(last, o.blocks()-1)
+	onDisk := b.disk.likely(o, first, last)
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if coming := b.flights[blockID{o.hash, first}]; coming != nil {
-		return coming
+	if b.closed {
+		return cancelled
+	} else if needed < 0 && b.fetching >= parallel {
+		return nil
 	}
-	if b.memory.has(blockID{o.hash, first}) {
-		return arrived
-	}
-	fetch := &fetch{reader: b, object: o, next: first}
-	for index := first; index <= min(last, first+objectBlocks-1) && !b.closed && (!guess || b.fetching < parallel); index++ {
+	var runs []*fetch
+	for index := first; index <= last; index++ {
 		id := blockID{o.hash, index}
-		if b.flights[id] != nil || b.memory.has(id) {
-			break
-		}
-		b.flights[id] = &flight{done: make(chan struct{})}
-		fetch.end = index + 1
-	}
-	if fetch.end <= first {
-		return refused
-	}
-	b.fetching++
-	b.running.Go(func() { fetch.run(ctx) })
-	return b.flights[blockID{o.hash, first}]
-}
-
-// fetch is one request for the blocks from next up to end.
-type fetch struct {
-	reader    *blockReader
-	object    object
-	next, end int64
-	partial   []byte
-}
-
-func (f *fetch) run(ctx context.Context) {
-	buffer := blockBuffers.Get().(*[sealedSize]byte)
-	defer blockBuffers.Put(buffer)
-	f.partial = buffer[:0]
-	from := bucket.Range{Key: f.object.key(), Offset: f.next * sealedSize}
-	from.Length = min(f.end*sealedSize, f.object.storedSize()) - from.Offset
-	if f.object.plain != nil {
-		from = bucket.Range{Version: f.object.plain.version, Offset: f.object.plainStart + f.next*blockSize}
-		from.Length = min(f.end*blockSize, f.object.size) - f.next*blockSize
-	}
-	err := f.reader.bucket.Read(ctx, from, f)
-	err = explainFetch(f.reader.bucket, f.object, f.next, err)
-	f.reader.mu.Lock()
-	f.reader.fetching--
-	f.reader.mu.Unlock()
-	for f.next < f.end {
-		f.land(err)
-	}
-}
-
-// Write takes the response as it arrives.
-func (f *fetch) Write(p []byte) (int, error) {
-	for rest := p; len(rest) > 0; {
-		length := int(f.object.blockLength(f.next))
-		want := length + sumSize
-		if f.object.plain != nil {
-			want = length
-		}
-		n := min(len(rest), want-len(f.partial))
-		if f.partial, rest = append(f.partial, rest[:n]...), rest[n:]; len(f.partial) < want {
-			break
-		}
-		index, sealed := f.next, f.partial
-		f.partial = f.partial[:0]
-		if f.object.plain != nil {
-			sealed = binary.BigEndian.AppendUint64(sealed, f.object.checksum(index, sealed))
-		} else if !f.object.sound(index, sealed) {
-			f.land(damage(f.reader.bucket, f.object, index*sealedSize, "a block fails its checksum"))
+		if b.flights[id] != nil || b.memory.has(id) || onDisk[index] && index != needed {
 			continue
 		}
-		f.reader.memory.add(blockID{f.object.hash, index}, sealed[:length])
-		f.land(nil)
-		f.reader.disk.store(f.object, index, sealed)
+		if len(runs) == 0 || index-runs[len(runs)-1].end > bridgedBlocks {
+			runs = append(runs, &fetch{reader: b, object: o, next: index})
+		}
+		run := runs[len(runs)-1]
+		run.end, run.flights[index] = index+1, &flight{done: make(chan struct{})}
+		b.flights[id] = run.flights[index]
 	}
-	return len(p), nil
-}
-
-// land wakes those who wait for the next block.
-func (f *fetch) land(err error) {
-	id := blockID{f.object.hash, f.next}
-	f.next++
-	f.reader.mu.Lock()
-	defer f.reader.mu.Unlock()
-	landed := f.reader.flights[id]
-	delete(f.reader.flights, id)
-	landed.err = err
-	close(landed.done)
+	for _, run := range runs {
+		b.fetching++
+		b.credit.spend((run.end - run.next) * blockSize)
+		b.running.Go(func() { run.run(ctx) })
+	}
+	return b.flights[blockID{o.hash, needed}]
 }

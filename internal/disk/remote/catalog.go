@@ -28,7 +28,7 @@ func (c *pageCache) load(ctx context.Context, o object) (*page, error) {
 		return found, nil
 	}
 	stored := make([]byte, o.size)
-	if err := c.blocks.read(ctx, o, stored, 0, 0); err != nil {
+	if err := c.blocks.read(ctx, o, stored, 0); err != nil {
 		return nil, err
 	}
 	found, err := decodePage(stored)

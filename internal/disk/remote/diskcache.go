@@ -80,6 +80,24 @@ func (c *diskCache) load(o object, index int64, buffer *[sealedSize]byte) []byte
 	return sealed[:len(sealed)-sumSize]
 }
 
+// likely tells which blocks of a range have a checksum in the cache, without verifying them.
+func (c *diskCache) likely(o object, first, last int64) (present [objectBlocks]bool) {
+	if c == nil {
+		return present
+	}
+	file, err := os.Open(c.path(o))
+	if err != nil {
+		return present
+	}
+	defer file.Close()
+	for index := first; index <= last; index++ {
+		var sum [sumSize]byte
+		_, err := file.ReadAt(sum[:], index*sealedSize+o.blockLength(index))
+		present[index] = err == nil && sum != [sumSize]byte{}
+	}
+	return present
+}
+
 func (c *diskCache) store(o object, index int64, sealed []byte) {
 	if c == nil {
 		return

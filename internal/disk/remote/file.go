@@ -71,9 +71,12 @@ func (f *openFile) read(state *fileState, p []byte, offset int64) (int, error) {
 	if len(p) == 0 {
 		return 0, nil
 	}
-	s.earn(int64(len(p)))
-	if from, to := f.streams.note(offset, int64(len(p))); from < to {
+	s.blocks.credit.earn(int64(len(p)))
+	if from, to := f.streams.note(offset, int64(len(p)), &s.blocks.credit); from < to {
 		f.prefetch(state, from, to)
+	}
+	if x := state.recent.Load(); len(p) > blockSize && (x == nil || offset < x.start || offset+int64(len(p)) > x.end()) {
+		f.prefetch(state, offset, offset+int64(len(p))) // so that its extents come together
 	}
 	for rest := p; len(rest) > 0; {
 		x := state.recent.Load()
@@ -86,12 +89,7 @@ func (f *openFile) read(state *fileState, p []byte, offset int64) (int, error) {
 			state.recent.Store(x)
 		}
 		n, at := min(int64(len(rest)), x.end()-offset), x.at+offset-x.start
-		// What is left of the read most likely follows in the same object.
-		ahead := int64(len(rest)) - n
-		if id := (blockID{x.object.hash, (at + n - 1) / blockSize}); !s.blocks.memory.has(id) && !s.blocks.coming(id) {
-			ahead = max(ahead, s.spend(x.object.size-at-n))
-		}
-		if err := s.blocks.read(s.ctx, *x.object, rest[:n], at, ahead); err != nil {
+		if err := s.blocks.read(s.ctx, *x.object, rest[:n], at); err != nil {
 			return 0, err
 		}
 		rest, offset = rest[n:], offset+n

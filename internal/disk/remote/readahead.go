@@ -1,32 +1,45 @@
 package remote
 
-import "sync"
-
-// Two rules decide what is fetched before it is asked for, and under both the guess
-// is no larger than what has been read, so that a few look-ups stay cheap.
-const (
-	// A stream is a run of reads that each start near the end of the one before.
-	streamSlack = 256 << 10
-	streamLeast = 2 * blockSize
-	streamAhead = 3 * objectSize
-	// Scattered reads earn credit, which a miss spends on the bytes after it.
-	creditLimit = 2 * objectSize
+import (
+	"math/bits"
+	"sync"
+	"sync/atomic"
 )
 
-func (s *source) earn(read int64) {
-	if s.credit.Load() < creditLimit {
-		s.credit.Add(read)
+// Fetching on a guess is paid for with credit that reading earns. So a few look-ups
+// cost a block each, a long job soon takes whole objects, and no pattern of reads
+// makes guesses of more than creditRate times its own size.
+const (
+	creditRate  = 3
+	creditLimit = 6 * objectSize
+)
+
+type credit struct{ bytes atomic.Int64 }
+
+func (c *credit) earn(read int64) {
+	if c.bytes.Load() < creditLimit {
+		c.bytes.Add(creditRate * read)
 	}
 }
 
-func (s *source) spend(useful int64) int64 {
-	amount := min(s.credit.Load(), useful)
-	if amount < blockSize {
-		return 0
-	}
-	s.credit.Add(-amount)
-	return amount
+// spend forgives what there is no credit for, since that was needed and no guess.
+func (c *credit) spend(fetched int64) { c.bytes.Add(-min(fetched, max(c.bytes.Load(), 0))) }
+
+// window is how many blocks to fetch around a miss.
+func (c *credit) window() int64 { return tileBlocks(c.bytes.Load() / 2) }
+
+// tileBlocks rounds bytes down to a power of two of blocks, from one to a whole object.
+func tileBlocks(bytes int64) int64 {
+	return 1 << (bits.Len64(uint64(min(max(bytes/blockSize, 1), objectBlocks))) - 1)
 }
+
+const (
+	// A stream is a run of reads that each start near the end of the one before. The
+	// slack covers a record's checksums, which are read before the next of its bytes.
+	streamSlack = 1<<20 + blockSize
+	streamLeast = 2 * blockSize
+	streamAhead = 3 * objectSize
+)
 
 // streams follows a few readers of one file at once.
 type streams struct {
@@ -41,16 +54,16 @@ type stream struct {
 }
 
 // note records a read, and returns the range to fetch ahead, which is mostly empty.
-func (s *streams) note(offset, length int64) (from, to int64) {
+func (s *streams) note(offset, length int64, purse *credit) (from, to int64) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	var found *stream
 	oldest := &s.all[0]
 	for i := range s.all {
 		candidate := &s.all[i]
-		if candidate.read > 0 && offset >= candidate.position-streamSlack && offset <= max(candidate.position+streamSlack, candidate.fetched) {
+		near := candidate.read > 0 && offset >= candidate.position-2*streamSlack && offset <= candidate.position+streamSlack
+		if near && (found == nil || candidate.read > found.read) {
 			found = candidate
-			break
 		}
 		if candidate.lastUsed < oldest.lastUsed {
 			oldest = candidate
@@ -62,16 +75,14 @@ func (s *streams) note(offset, length int64) (from, to int64) {
 		*oldest = stream{position: end, read: length, lastUsed: s.clock}
 		return 0, 0
 	}
-	// Reading the same bytes again is no sign that the next are wanted.
-	found.read += max(0, min(length, end-found.position))
+	found.read += length
+	advanced := end > found.position
 	found.position, found.lastUsed = max(found.position, end), s.clock
-	window := min(found.read, streamAhead)
-	from, to = max(found.fetched, offset), found.position+window
-	if window >= objectSize {
-		to -= to % objectSize // whole objects, one request each
-	} else if window < streamLeast || to-from < window/2 {
+	step := max(purse.window(), tileBlocks(found.read)) * blockSize
+	from = max(found.fetched, end)
+	if !advanced || found.read < streamLeast || from-end >= min(found.read, streamAhead-step) || purse.bytes.Load() < step {
 		return 0, 0
 	}
-	found.fetched = max(found.fetched, to)
-	return from, to
+	found.fetched = from - from%step + step
+	return from, found.fetched
 }
