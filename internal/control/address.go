@@ -47,17 +47,14 @@ func identify(store string) (identity string, owner uint32) {
 	return fmt.Sprintf("%x.%x", stat.Dev, stat.Ino), stat.Uid
 }
 
-func peerUser(conn *net.UnixConn) (uint32, error) {
+func peer(conn *net.UnixConn) (*unix.Ucred, error) {
 	raw, err := conn.SyscallConn()
 	if err != nil {
-		return 0, err
+		return nil, err
 	}
-	var peer *unix.Ucred
+	var credentials *unix.Ucred
 	controlErr := raw.Control(func(fd uintptr) {
-		peer, err = unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED)
+		credentials, err = unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED)
 	})
-	if err := errors.Join(controlErr, err); err != nil {
-		return 0, err
-	}
-	return peer.Uid, nil
+	return credentials, errors.Join(controlErr, err)
 }

@@ -9,6 +9,7 @@ import (
 	"os"
 	"path/filepath"
 	"syscall"
+	"time"
 
 	"github.com/seqfs/seqfs/internal/mountpoint"
 	"github.com/seqfs/seqfs/maint"
@@ -19,6 +20,9 @@ var ErrNoDaemon = errors.New("no daemon answers")
 
 // Client is a connection to a daemon, good for one request.
 type Client struct {
+	// PID is the daemon's, or 0 if that is in another PID namespace.
+	PID int
+
 	conn    *net.UnixConn
 	replies *json.Decoder
 }
@@ -48,8 +52,8 @@ func dial(owner uint32, wanted func(address) bool) (*Client, error) {
 		if err != nil {
 			continue
 		}
-		if user, err := peerUser(conn); err == nil && (user == 0 || user == owner || int(user) == os.Geteuid()) {
-			return &Client{conn: conn, replies: json.NewDecoder(conn)}, nil
+		if daemon, err := peer(conn); err == nil && (daemon.Uid == 0 || daemon.Uid == owner || int(daemon.Uid) == os.Geteuid()) {
+			return &Client{PID: int(daemon.Pid), conn: conn, replies: json.NewDecoder(conn)}, nil
 		}
 		conn.Close()
 	}
@@ -106,9 +110,17 @@ func (c *Client) Unmount(ctx context.Context, force bool) error {
 // AwaitUnmounted waits while a daemon whose mount is gone, as after a plain umount,
 // is still writing out the store. It returns at once in every other case.
 func AwaitUnmounted(ctx context.Context, store string) {
-	if client, err := dialWriter(store); err == nil {
-		defer client.Close()
-		_, _ = client.ask(ctx, request{Verb: verbSettle}) // opening the store tells what is wrong
+	client, err := dialWriter(store)
+	if err != nil {
+		return
+	}
+	defer client.Close()
+	// A daemon that is stopped must not keep readers out.
+	firstReply, cancel := context.WithTimeout(ctx, 2*time.Second)
+	defer cancel()
+	if answer, err := client.ask(firstReply, request{Verb: verbSettle}); err == nil && answer.Progress != nil {
+		defer context.AfterFunc(ctx, func() { client.Close() })()
+		_, _ = client.receive() // opening the store tells what is wrong
 	}
 }
 

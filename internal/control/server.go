@@ -28,8 +28,8 @@ type Daemon interface {
 	Compact(ctx context.Context, options maint.Options) (maint.Report, error)
 	// Unmount returns once all is durable and the store is free.
 	Unmount(force bool) error
-	// Settle waits for the store to be free if the mount has gone already.
-	Settle()
+	// Closing is nil while the mount exists, and then closed once the store is free.
+	Closing() <-chan struct{}
 }
 
 // Server answers on a daemon's socket.
@@ -83,7 +83,7 @@ func send(conn *net.UnixConn, answer reply) {
 }
 
 func (s *Server) answer(conn *net.UnixConn) (reply, error) {
-	if user, err := peerUser(conn); err != nil || (user != 0 && int(user) != os.Geteuid()) {
+	if client, err := peer(conn); err != nil || (client.Uid != 0 && int(client.Uid) != os.Geteuid()) {
 		return reply{}, fmt.Errorf("%w: the mount belongs to user %d; run this as that user or as root", fs.ErrPermission, os.Geteuid())
 	}
 	var asked request
@@ -98,7 +98,10 @@ func (s *Server) answer(conn *net.UnixConn) (reply, error) {
 	case verbUnmount:
 		return reply{}, s.daemon.Unmount(asked.Force)
 	case verbSettle:
-		s.daemon.Settle()
+		if closed := s.daemon.Closing(); closed != nil {
+			send(conn, reply{Progress: &progress{}})
+			<-closed
+		}
 		return reply{}, nil
 	case verbCompact:
 		report, err := s.compact(conn, asked.Options)
