@@ -51,8 +51,9 @@ type buckets struct {
 	container.Source
 	file    disk.File
 	mapping disk.Mapping
-	ram     []byte // verified when read, and sealed only when written
-	dirty   []bool // which runs of ram the file lacks
+	ram     []byte       // verified when read, and sealed only when written
+	release func() error // frees ram, unless nil
+	dirty   []bool       // which runs of ram the file lacks
 	noCache bool
 }
 
@@ -92,7 +93,7 @@ func (b *buckets) attach(file disk.File, layout Layout, options Options) error {
 		b.File = container.Uncached{File: file}
 	}
 	if options.InRAM {
-		return b.load(layout.buckets())
+		return b.load(layout.buckets(), options.evictable)
 	}
 	file.Advise(0, 0, disk.Random)
 	if !options.NoCache {
@@ -101,20 +102,30 @@ func (b *buckets) attach(file disk.File, layout Layout, options Options) error {
 	return nil
 }
 
-func (b *buckets) load(count int64) error {
-	ram := make([]byte, count*bucketSize)
-	if _, err := b.File.ReadAt(ram, offsetOf(0)); err != nil && !errors.Is(err, io.EOF) {
+func (b *buckets) load(count int64, evictable bool) (err error) {
+	// A file that was merely extended is refused before its size is believed.
+	if _, err := b.read(count-1, make([]byte, bucketSize)); err != nil {
 		return err
 	}
-	for n := range count {
+	var ram []byte
+	if !evictable {
+		ram = make([]byte, count*bucketSize)
+	} else if ram, b.release, err = container.Scratch(count * bucketSize); err != nil {
+		return err
+	}
+	if _, err = b.File.ReadAt(ram, offsetOf(0)); errors.Is(err, io.EOF) {
+		err = nil
+	}
+	for n := int64(0); n < count && err == nil; n++ {
 		if bucket := ram[n*bucketSize:][:bucketSize]; !b.sound(bucket, n) {
-			if _, err := b.read(n, bucket); err != nil {
-				return err
-			}
+			_, err = b.read(n, bucket)
 		}
 	}
+	if err != nil && b.release != nil {
+		err = errors.Join(err, b.release())
+	}
 	b.ram, b.dirty = ram, make([]bool, (count+runBuckets-1)/runBuckets)
-	return nil
+	return err
 }
 
 // read returns a verified bucket, which is scratch unless the table is in RAM.
@@ -187,6 +198,9 @@ func (b *buckets) commit(header *superblock.Block) error {
 func (b *buckets) close() (err error) {
 	if b.mapping != nil {
 		err = b.mapping.Close()
+	}
+	if b.release != nil {
+		err = errors.Join(err, b.release())
 	}
 	if b.file != nil {
 		err = errors.Join(err, b.file.Close())

@@ -73,6 +73,9 @@ type Options struct {
 	// [Layout.StoreHashes], and takes two keys with the same 64-bit hash for one.
 	// An [Index] supplies its own.
 	KeyOf func(value int64) ([]byte, error)
+
+	// evictable puts what InRAM reads into scratch space, of which there is no end.
+	evictable bool
 }
 
 // Table is an open hash table. Its methods may be called concurrently.
@@ -120,14 +123,17 @@ func newTable(header *superblock.Block, path string, options Options) *Table {
 	return t
 }
 
-// New returns an empty table that lives only in memory. keyOf is as in [Options].
+// New returns an empty table that lasts until it is closed. keyOf is as in [Options].
+// Above 16 MiB its memory is a nameless file in TMPDIR, or else in /var/tmp.
 func New(layout Layout, keyOf func(value int64) ([]byte, error)) (*Table, error) {
 	header, err := layout.newHeader()
 	if err != nil {
 		return nil, err
 	}
-	t := newTable(header, "a table in memory", Options{Write: true, KeyOf: keyOf})
-	t.buckets.ram = make([]byte, layout.buckets()*bucketSize)
+	t := newTable(header, "a temporary table", Options{Write: true, KeyOf: keyOf})
+	if t.buckets.ram, t.buckets.release, err = container.Scratch(layout.buckets() * bucketSize); err != nil {
+		return nil, err
+	}
 	return t, nil
 }
 
@@ -185,7 +191,10 @@ func open(path string, options Options) (_ *Table, err error) {
 		return nil, t.buckets.Damage(min(info.Size, t.layout.fileSize()),
 			fmt.Sprintf("the file has %d bytes, and its cells take %d", info.Size, t.layout.fileSize()))
 	}
-	return t, t.buckets.attach(file, t.layout, options)
+	if err := t.buckets.attach(file, t.layout, options); err != nil {
+		return nil, err
+	}
+	return t, nil
 }
 
 // Layout returns the table's variant.

@@ -18,8 +18,6 @@ import (
 
 const (
 	minBuildCells = 1024
-	// maxBuildRAM is the largest table that is built in memory.
-	maxBuildRAM = 128 << 20
 	// maxRecent is how many keys beyond the table an index remembers.
 	maxRecent = 1 << 16
 	// maxRecentKey keeps those from taking much memory.
@@ -47,7 +45,7 @@ type Index struct {
 
 // Build makes an index of a kvseq, or replaces one, whole or not at all. With 0
 // cells it takes twice the number of entries. progress, unless nil, is told how
-// many bytes are done.
+// many bytes are done. A large table is built in temporary space, as by [New].
 func Build(ctx context.Context, path string, data *kvseq.File, layout Layout, progress func(done, total int64)) error {
 	old, err := claimOldIndex(path)
 	if err != nil {
@@ -71,7 +69,7 @@ func Build(ctx context.Context, path string, data *kvseq.File, layout Layout, pr
 	if err != nil {
 		return err
 	}
-	index, err := OpenIndex(draft, data, Options{Write: true, InRAM: layout.fileSize() <= maxBuildRAM})
+	index, err := OpenIndex(draft, data, Options{Write: true, InRAM: true, evictable: true})
 	if err == nil {
 		index.table.buckets.Path = path
 		err = errors.Join(index.update(ctx, progress), index.Close())

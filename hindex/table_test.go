@@ -9,6 +9,7 @@ import (
 	"math"
 	"math/rand/v2"
 	"os"
+	"runtime"
 	"slices"
 	"sync"
 	"syscall"
@@ -252,6 +253,25 @@ func TestEachTableHasItsOwnOrder(t *testing.T) {
 	if slices.Equal(orders[0], orders[1]) || slices.Max(orders[0]) != math.MaxInt64 {
 		t.Errorf("the tables list %v and %v", orders[0], orders[1])
 	}
+}
+
+func TestLargeTemporaryTableStaysOutOfTheHeap(t *testing.T) {
+	scratch, layout := t.TempDir(), hindex.Layout{Cells: 2 << 20, StoreHashes: true}
+	t.Setenv("TMPDIR", scratch)
+	var before, after runtime.MemStats
+	runtime.ReadMemStats(&before)
+	table, err := hindex.New(layout, nil)
+	Must(t, err)
+	Must(t, table.Put([]byte("k"), 5))
+	runtime.ReadMemStats(&after)
+	value, _, err := table.Get([]byte("k"))
+	if left, _ := os.ReadDir(scratch); value != 5 || len(left) > 0 || after.TotalAlloc-before.TotalAlloc > 1<<20 {
+		t.Errorf("read %d, having allocated %d bytes and left %v", value, after.TotalAlloc-before.TotalAlloc, left)
+	}
+	Must(t, err, table.Close())
+	t.Setenv("TMPDIR", scratch+"/missing")
+	_, err = hindex.New(layout, nil)
+	Want(t, err, fs.ErrNotExist)
 }
 
 func TestReadersBesideAWriter(t *testing.T) {

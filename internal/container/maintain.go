@@ -43,8 +43,8 @@ func (j *Job) Note(state, detail string) {
 // Found turns damage into a finding about name, or about the file itself if that
 // is empty. It returns any other error.
 func (j *Job) Found(name string, err error) error {
-	var damage *fault.Damage
-	if !errors.As(err, &damage) {
+	damage, ok := errors.AsType[*fault.Damage](err)
+	if !ok {
 		return err
 	}
 	if name == "" {

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"io/fs"
 	"maps"
-	"os"
 	"strings"
 	"syscall"
 	"testing"
@@ -94,11 +93,7 @@ func TestTreeFollowsItsKvseq(t *testing.T) {
 	})
 }
 
-func TestManyNamesMoveToANamelessFile(t *testing.T) {
-	defer func(old int64) { maxCellsInRAM = old }(maxCellsInRAM)
-	maxCellsInRAM = minCells
-	scratch := t.TempDir()
-	t.Setenv("TMPDIR", scratch)
+func TestTableOfNamesGrows(t *testing.T) {
 	file := newKvseq(t)
 	shown := treeOf(t, file)
 	for i := range 3000 {
@@ -106,13 +101,8 @@ func TestManyNamesMoveToANamelessFile(t *testing.T) {
 	}
 	Must(t, file.Sync())
 	changes, err := shown.catchUp()
-	left, _ := os.ReadDir(scratch)
-	if got := files(t, shown); err != nil || len(got) != 2000 || got["5"] != "2005" || len(left) > 0 || changes[0] != (tree.Change{}) {
-		t.Errorf("%d files, changes %v, left behind %v, %v", len(got), changes, left, err)
-	}
-	t.Setenv("TMPDIR", scratch+"/missing")
-	if _, err := OpenKvseq(file.Path(), kvseq.Options{}, nil); err == nil || !strings.Contains(err.Error(), "TMPDIR") {
-		t.Errorf("without a temporary directory: %v", err)
+	if got := files(t, shown); err != nil || len(got) != 2000 || got["5"] != "2005" || changes[0] != (tree.Change{}) {
+		t.Errorf("%d files, changes %v, %v", len(got), changes, err)
 	}
 }
 

@@ -1,20 +1,13 @@
 package flattree
 
 import (
-	"cmp"
 	"errors"
-	"fmt"
-	"os"
-	"path/filepath"
 
 	"github.com/seqfs/seqfs/hindex"
 	"github.com/seqfs/seqfs/tree"
 )
 
 const minCells = 1 << 10
-
-// maxCellsInRAM is the largest table that is kept in memory: 16 MiB. Tests lower it.
-var maxCellsInRAM int64 = 1 << 20
 
 // names maps each file name to its last record, up to an offset.
 type names struct {
@@ -38,7 +31,7 @@ func indexNames(from source, now state, count int64) (*names, error) {
 	for cells := max(minCells, 2*count); ; cells *= 4 {
 		n := &names{source: from, edits: now.edits, usage: tree.Usage{Directories: 1}}
 		var err error
-		if n.table, err = newTable(cells, n.nameAt); err != nil {
+		if n.table, err = hindex.New(hindex.Layout{Cells: cells, StoreHashes: true}, n.nameAt); err != nil {
 			return nil, err
 		}
 		if err = n.extend(now.end, func(string) {}); err == nil {
@@ -49,25 +42,6 @@ func indexNames(from source, now state, count int64) (*names, error) {
 			return nil, err
 		}
 	}
-}
-
-// newTable puts a large table in a temporary file that has no name.
-func newTable(cells int64, nameAt func(int64) ([]byte, error)) (*hindex.Table, error) {
-	layout := hindex.Layout{Cells: cells, StoreHashes: true}
-	if cells <= maxCellsInRAM {
-		return hindex.New(layout, nameAt)
-	}
-	// /tmp is often memory.
-	dir, err := os.MkdirTemp(cmp.Or(os.Getenv("TMPDIR"), "/var/tmp"), "seqfs-names-")
-	path := filepath.Join(dir, "names")
-	if err == nil {
-		defer os.RemoveAll(dir)
-		err = hindex.Create(path, layout)
-	}
-	if err != nil {
-		return nil, fmt.Errorf("making a temporary index of the keys: %w; set TMPDIR to a directory with room", err)
-	}
-	return hindex.Open(path, hindex.Options{Write: true, KeyOf: nameAt})
 }
 
 func (n *names) nameAt(offset int64) ([]byte, error) {

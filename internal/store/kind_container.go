@@ -24,7 +24,7 @@ var kvseqKind = Kind{
 	Open: func(path string, options Options) (tree.Tree, error) {
 		return flat(flattree.OpenKvseq(path, kvseq.Options{ReadAhead: options.ReadAhead, NoCache: options.NoDataCache}, options.Warn))
 	},
-	Check: kvseq.Check, Repair: kvseq.Repair, Snapshot: snapshotKvseq,
+	Check: kvseq.Check, Repair: kvseq.Repair, Snapshot: snapshotKvseq, Hold: holdFile,
 }
 
 var archiveKind = Kind{
@@ -32,7 +32,7 @@ var archiveKind = Kind{
 	Open: func(path string, options Options) (tree.Tree, error) {
 		return flat(flattree.OpenArchive(path, options.Warn))
 	},
-	Check: archive.Check, Repair: archive.Repair, Snapshot: snapshotArchive,
+	Check: archive.Check, Repair: archive.Repair, Snapshot: snapshotArchive, Hold: holdFile,
 }
 
 func flat(opened *flattree.Tree, err error) (tree.Tree, error) {
@@ -57,6 +57,14 @@ func detectFile(name string, is func(io.ReaderAt) bool) func(string, disk.Info) 
 		}
 		return name
 	}
+}
+
+func holdFile(path string) (release func(), err error) {
+	file, err := container.Open(path, true)
+	if err != nil {
+		return nil, err
+	}
+	return func() { file.Close() }, nil
 }
 
 func snapshotKvseq(path string) (*disk.Snapshot, error) {

@@ -45,12 +45,13 @@ var ofFileSystem = map[string]string{
 	"FSYSVER": "version of the file system's records", "STOREID": "random id of the store",
 	"HAVEAO": "append-only", "CODEC": "compression of new contents", "NEXTID": "next inode number",
 	"LASTTIME": "time of the last record", "HORIZON": "start of the history",
-	"BASESIZE": "length written by the last compaction", "TIMEMP": "period of the time marks",
 	"COVERED": "length of fs.data that is indexed", "RUNS": "runs in fs.dir",
 	"FROM": "offset in fs.data at which this run starts", "LASTINO": "inode of the last record",
 	"RECORDS": "records", "FILES": "files", "DIRS": "directories", "NAMES": "names",
 	"FILESUM": "sizes of all files, added up", "HELD": "bytes of contents and attributes in use",
 	"NAMEMADE": "names ever made", "ITOTSZ": "bytes stored for names and inodes",
+	"SUMS": "offset of the checksums", "FILTER": "offset of the filter", "FILTERSZ": "words in the filter",
+	"ROWS#": "rows in this table", "FENCES#": "offset of this table's fences",
 	"RAWSZ": "bytes of contents written", "DTOTSZ": "bytes stored for contents",
 }
 
@@ -82,6 +83,8 @@ func role(header *superblock.Block, name string) string {
 		return common[name]
 	case inFileSystem(header) && ofFileSystem[name] != "":
 		return ofFileSystem[name]
+	case formatOf(header) == superblock.FsysRun:
+		return ofFileSystem[strings.TrimRight(name, "0123456789")+"#"]
 	case formatOf(header) == superblock.Hindex:
 		return ofHindex[name]
 	}
