@@ -48,7 +48,7 @@ and the exit code is then 3.
 						return err
 					}
 				}
-				return export(cmd, path, opened, args[1], options.from)
+				return export(cmd, path, opened, args[1], options)
 			})
 		},
 	}
@@ -59,10 +59,13 @@ and the exit code is then 3.
 	return cmd
 }
 
-func export(cmd *cobra.Command, path string, opened store.Store, dest, from string) error {
+func export(cmd *cobra.Command, path string, opened store.Store, dest string, asked exportOptions) error {
 	progress := cli.NewProgress(cmd, "export")
 	defer progress.Close()
-	options := transfer.ExportOptions{Options: transferOptions(cmd, path, progress), From: from}
+	options := transfer.ExportOptions{Options: transferOptions(cmd, path, progress), From: asked.from}
+	if !asked.at.IsZero() {
+		options.Own = []string{path} // the past holds still, so it may be restored onto the store's mount
+	}
 	if dest == "-" {
 		summary, err := transfer.ExportTar(cmd.Context(), opened.Tree, cli.Out(cmd), options)
 		if err != nil {

@@ -1,12 +1,10 @@
 package main
 
 import (
-	"os"
-
 	"github.com/spf13/cobra"
 
 	"github.com/seqfs/seqfs/internal/cli"
-	"github.com/seqfs/seqfs/internal/mountpoint"
+	"github.com/seqfs/seqfs/internal/control"
 	"github.com/seqfs/seqfs/internal/transfer"
 	"github.com/seqfs/seqfs/tree"
 )
@@ -55,26 +53,11 @@ func importFiles(cmd *cobra.Command, path string, sources []string, options tran
 }
 
 func transferOptions(cmd *cobra.Command, path string, progress *cli.Progress) transfer.Options {
-	options := transfer.Options{Own: append(mountsOf(path), path), Warn: warner(cmd)}
+	options := transfer.Options{Own: append(control.LiveMounts(cmd.Context(), path), path), Warn: warner(cmd)}
 	if progress.Shown() {
 		options.Progress = progress
 	}
 	return options
-}
-
-// mountsOf returns the directories on which a store is mounted.
-func mountsOf(path string) (dirs []string) {
-	stored, err := os.Stat(path)
-	if err != nil {
-		return nil
-	}
-	mounts, _ := mountpoint.List() // without /proc there are none to find
-	for _, mount := range mounts {
-		if source, err := os.Stat(mount.Source); err == nil && os.SameFile(source, stored) {
-			dirs = append(dirs, mount.Dir)
-		}
-	}
-	return dirs
 }
 
 func printSummary(cmd *cobra.Command, verb string, summary transfer.Summary) error {

@@ -131,7 +131,7 @@ func (w *dirWriter) reuseDirectory(parent int, name string) error {
 		w.summary.Replaced++
 		return unix.Mkdirat(parent, name, 0o700)
 	case stat.Mode&0o700 != 0o700 && w.uid != 0:
-		return unix.Fchmodat(parent, name, stat.Mode&0o7777|0o700, 0) // read-only, from an earlier export
+		return chmodAt(parent, name, stat.Mode&0o7777|0o700) // read-only, from an earlier export
 	}
 	return nil
 }
@@ -223,7 +223,12 @@ func (w *dirWriter) applyAttributes(fd, dir int, name string, file *exported) {
 	}
 	owned := int(file.UID) == w.uid
 	if w.uid == 0 || owned {
-		err := unix.Fchownat(dir, name, int(file.UID), int(file.GID), unix.AT_SYMLINK_NOFOLLOW)
+		var err error
+		if fd >= 0 {
+			err = unix.Fchown(fd, int(file.UID), int(file.GID))
+		} else {
+			err = unix.Fchownat(dir, name, int(file.UID), int(file.GID), unix.AT_SYMLINK_NOFOLLOW)
+		}
 		if owned = err == nil; w.uid == 0 {
 			check("owner", err)
 		}
@@ -244,8 +249,17 @@ func (w *dirWriter) applyAttributes(fd, dir int, name string, file *exported) {
 	if fd >= 0 {
 		check("mode", unix.Fchmod(fd, mode))
 	} else if file.Mode.Type() != fs.ModeSymlink {
-		check("mode", unix.Fchmodat(dir, name, mode, 0))
+		check("mode", chmodAt(dir, name, mode))
 	}
+}
+
+// chmodAt refuses a symbolic link that has taken the name, where the kernel can (from 6.6).
+func chmodAt(dir int, name string, mode uint32) error {
+	err := unix.Fchmodat(dir, name, mode, unix.AT_SYMLINK_NOFOLLOW)
+	if stat := (unix.Stat_t{}); err != nil && unix.Fstatat(dir, name, &stat, unix.AT_SYMLINK_NOFOLLOW) == nil && stat.Mode&unix.S_IFMT != unix.S_IFLNK {
+		return unix.Fchmodat(dir, name, mode, 0)
+	}
+	return err
 }
 
 func timespecOf(t time.Time) unix.Timespec {

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"strings"
 
 	"github.com/seqfs/seqfs/internal/treeops"
 	"github.com/seqfs/seqfs/tree"
@@ -44,7 +45,10 @@ func Import(ctx context.Context, into tree.Writer, sources []string, options Imp
 	if err != nil {
 		return Summary{}, err
 	}
-	for _, read := range readers {
+	for i, read := range readers {
+		if sources[i] != "-" {
+			j.source = strings.TrimSuffix(sources[i], "/") + "/"
+		}
 		if err := newStorer(&j, into, putter, top.ID, options.DryRun).run(ctx, read); err != nil {
 			return j.summary, err
 		}

@@ -68,7 +68,7 @@ func (s *storer) store(p *pipe, next *item) error {
 	it := *next // reading the contents recycles next
 	switch {
 	case it.notice != nil:
-		s.Warn(describe(it.path, it.notice))
+		s.Warn(describe(s.source+it.path, it.notice))
 		return nil
 	case it.flaw != nil:
 		s.reject(it.path, it.flaw)

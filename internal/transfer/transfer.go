@@ -43,6 +43,8 @@ type job struct {
 	Options
 	summary Summary
 	own     map[identity]bool
+	// source goes before the path of an entry in a message.
+	source string
 }
 
 type identity struct{ device, inode uint64 }
@@ -82,7 +84,7 @@ func (j *job) isOwn(path string) bool {
 
 func (j *job) reject(path string, cause error) {
 	j.summary.Rejected++
-	j.Warn(describe(path, cause))
+	j.Warn(describe(j.source+path, cause))
 }
 
 func describe(path string, cause error) error {

@@ -28,3 +28,14 @@ func TestImportPassesOverTheStoresOwnMount(t *testing.T) {
 		t.Errorf("the store holds %q", got)
 	}
 }
+
+func TestThePastIsRestoredOntoTheMount(t *testing.T) {
+	dir, store := newStore(t)
+	before := shell(t, dir, `echo text | filesys put s dir/file; date +@%s.%N`)
+	past := testkit.Mount(t, store, "--at", before)
+	shell(t, dir, `filesys rm -r s dir; filesys import --into again s "$1"`, past.Dir)
+	live := testkit.Mount(t, store)
+	if got := shell(t, dir, `filesys export --at "$2" s "$1" >/dev/null; cat "$1"/{.,again}/dir/file`, live.Dir, before); got != "text\ntext\n" {
+		t.Errorf("restored %q", got)
+	}
+}

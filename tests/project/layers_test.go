@@ -36,9 +36,10 @@ func TestImportsPointDown(t *testing.T) {
 	list := testkit.Tool(t, "go", "list", "-f", `{{.ImportPath}};{{join .Imports " "}};{{join .Deps " "}}`, "./...")
 	list.Dir = testkit.Root(t)
 	usesFUSE := false
-	for line := range strings.Lines(strings.ReplaceAll(testkit.Succeed(t, list), module, "")) {
+	for line := range strings.Lines(testkit.Succeed(t, list)) {
 		fields := strings.Split(line, ";")
-		path, layer := fields[0], layerOf(fields[0])
+		path := strings.TrimPrefix(fields[0], module)
+		layer := layerOf(path)
 		if layer < 0 && !under(path, "internal") {
 			t.Errorf("%s is public, and belongs to no layer", path)
 		}
@@ -50,6 +51,10 @@ func TestImportsPointDown(t *testing.T) {
 			}
 		}
 		for reached := range strings.FieldsSeq(fields[2]) {
+			reached, ours := strings.CutPrefix(reached, module)
+			if !ours {
+				continue
+			}
 			if layer >= 0 && layerOf(reached) > layer {
 				t.Errorf("%s depends on %s, which is in a higher layer", path, reached)
 			}
