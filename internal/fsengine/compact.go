@@ -130,7 +130,7 @@ func (c *compaction) checkRoom(fixed traits) error {
 		c.total += s.Held
 	}
 	// The index is there twice while it is merged.
-	need := c.total + 2*(s.Names*40+s.NameBytes/max(s.NamesMade, 1)*s.Names/2) + 512<<10
+	need := c.total + 2*(s.Names*40+s.NameBytes/max(s.NamesMade, 1)*s.Names/2) + stageSlack
 	where := c.dir
 	if c.job.To != "" {
 		for where = filepath.Clean(c.job.To); where != filepath.Dir(where); where = filepath.Dir(where) {
@@ -145,9 +145,11 @@ func (c *compaction) checkRoom(fixed traits) error {
 		err = c.engine.change(func(v *volume) error {
 			if v.seal(); space.Free+v.log.Spare() < need {
 				return nil
+			} else if err := v.log.Release(false, v.guard); err != nil {
+				return err
 			}
-			space.Free += v.log.Spare()
-			return v.log.Release(false, v.guard)
+			space, err = disk.SpaceAt(where)
+			return err
 		})
 	}
 	if err != nil || space.Free >= need {

@@ -151,7 +151,7 @@ func (c *copier) copyInode(r *record, name *fsrecord.Name) error {
 
 func (c *copier) nextData(r *record, offset int64) (start, end int64, err error) {
 	if c.mender != nil && c.mender.patchy {
-		return c.from.nextSound(r, offset, c.buffer)
+		return c.from.nextSound(r, offset)
 	}
 	return c.from.nextData(&r.Inode, offset)
 }

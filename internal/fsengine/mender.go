@@ -111,7 +111,7 @@ func (m *mender) measure(r *record) error {
 	if !sound {
 		present = 0
 		for offset := int64(0); offset < r.Size; {
-			start, end, err := m.from.nextSound(r, offset, m.buffer)
+			start, end, err := m.from.nextSound(r, offset)
 			if err != nil {
 				return err
 			}

@@ -7,7 +7,9 @@ import (
 	"io/fs"
 	"path/filepath"
 	"runtime/debug"
+	"strings"
 	"syscall"
+	"time"
 
 	"github.com/dustin/go-humanize"
 
@@ -15,6 +17,12 @@ import (
 	"github.com/seqfs/seqfs/internal/fault"
 	"github.com/seqfs/seqfs/internal/fsindex"
 	"github.com/seqfs/seqfs/maint"
+)
+
+const (
+	// stateTorn is no damage: the superblock has two copies so that a crash may tear one.
+	stateTorn  = "torn"
+	keptPrefix = DataName + ".damaged-"
 )
 
 // exclusively runs a job with the writer's turn and the stage, or on a dry run with neither.
@@ -130,7 +138,8 @@ func Check(ctx context.Context, dir string, job maint.Options) (outcome maint.Re
 		remedy = command("reindex", dir)
 	}
 	for i := range outcome.Findings {
-		outcome.Findings[i].Remedy, outcome.Findings[i].Action, outcome.Findings[i].Damage = remedy, "", true
+		f := &outcome.Findings[i]
+		f.Remedy, f.Action, f.Damage = remedy, "", f.States[0] != stateTorn
 	}
 	return outcome, nil
 }
@@ -149,7 +158,7 @@ func (s *survey) report() maint.Report {
 	if _, degraded := v.log.Header(); s.wrecked != nil {
 		add(DataName, "damaged", causeOf(s.wrecked), "wrote a new superblock")
 	} else if degraded {
-		add(DataName, "damaged", "one copy of the superblock fails its checksum", "wrote it again")
+		add(DataName, stateTorn, "one copy of the superblock is unsound, as a crash can leave it; the other serves", "wrote it again")
 	}
 	if errors.Is(s.indexFault, fs.ErrNotExist) {
 		add(fsindex.ManifestName, "missing", causeOf(s.indexFault), "rebuilt the index")
@@ -209,7 +218,7 @@ func (s *survey) rewrite(ctx context.Context, job maint.Options, outcome *maint.
 	space, err := disk.SpaceAt(s.dir)
 	if err != nil {
 		return err
-	} else if need := m.total + m.from.state.Names*128 + 512<<10; space.Free < need {
+	} else if need := m.total + m.from.state.Names*128 + stageSlack; space.Free < need {
 		return fmt.Errorf("%s: repair needs about %s free and has %s (%w); nothing was changed; free some room, or copy the store to a larger disk and repair it there",
 			s.dir, humanize.IBytes(uint64(need)), humanize.IBytes(uint64(space.Free)), syscall.ENOSPC)
 	}
@@ -236,8 +245,8 @@ func (s *survey) rewrite(ctx context.Context, job maint.Options, outcome *maint.
 	} else if err := m.verify(); err != nil {
 		return err
 	}
-	kept := DataName + ".damaged-" + now.UTC().Format("20060102T150405.000Z")
-	if err := disk.Link(filepath.Join(s.dir, DataName), filepath.Join(s.dir, kept)); err != nil {
+	kept, err := s.keepOriginal(now)
+	if err != nil {
 		return fmt.Errorf("cannot keep the damaged original, so nothing was changed: %w; copy the store to a disk with hard links and repair it there", err)
 	} else if err := disk.SyncDir(s.dir); err != nil {
 		return err
@@ -247,4 +256,22 @@ func (s *survey) rewrite(ctx context.Context, job maint.Options, outcome *maint.
 	})
 	outcome.Files, outcome.BytesAfter = m.to.state.Files, m.to.state.Covered
 	return publishStage(s.dir, true)
+}
+
+// keepOriginal gives the damaged data file a second name, unless an interrupted repair has.
+func (s *survey) keepOriginal(now time.Time) (string, error) {
+	entries, err := disk.ReadDir(s.dir)
+	if err != nil {
+		return "", err
+	}
+	for _, entry := range entries {
+		if !strings.HasPrefix(entry.Name, keptPrefix) {
+			continue
+		}
+		if info, err := disk.Stat(filepath.Join(s.dir, entry.Name)); err == nil && info.Identity == s.scratch.log.Identity {
+			return entry.Name, nil
+		}
+	}
+	kept := keptPrefix + now.UTC().Format("20060102T150405.000Z")
+	return kept, disk.Link(filepath.Join(s.dir, DataName), filepath.Join(s.dir, kept))
 }

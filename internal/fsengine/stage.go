@@ -11,6 +11,9 @@ import (
 	"github.com/seqfs/seqfs/internal/fslog"
 )
 
+// stageSlack is the room that superblocks and directories take on the stage.
+const stageSlack = 48 << 10
+
 func makeDirectory(path string) error {
 	defer disk.KeepOwner(path)
 	return disk.MkdirAll(path, 0o700)
@@ -41,7 +44,9 @@ func stageVolume(dir string, old []frame.Variable, fixed traits, options Options
 		_, ours := header.Get(v.Name)
 		return ours
 	}))
-	log, err := fslog.Create(filepath.Join(stage, DataName), header, options.logConfig(dir, true))
+	config := options.logConfig(dir, true)
+	config.Staged = true
+	log, err := fslog.Create(filepath.Join(stage, DataName), header, config)
 	if err != nil {
 		return nil, err
 	}

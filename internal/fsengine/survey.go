@@ -207,8 +207,9 @@ func (v *volume) walkShape(ctx context.Context, dir uint64, add func(id uint64, 
 }
 
 // nextSound is nextData for a damaged file: it leaves out what does not verify.
-func (v *volume) nextSound(file *record, offset int64, buffer []byte) (start, end int64, err error) {
+func (v *volume) nextSound(file *record, offset int64) (start, end int64, err error) {
 	const grain = 4096
+	buffer := make([]byte, grain)
 	start = file.Size
 	scanErr := v.extents(file.ContentID(), fsrecord.Range{Offset: offset, Length: file.Size - offset}, func(row fsindex.Row) bool {
 		for at, stop := max(int64(row.Y), offset), min(int64(row.B), file.Size); at < stop; at += grain {

@@ -91,6 +91,9 @@ func (l *Log) Resume(end int64, guard sync.Locker) error {
 // Reserve makes sure that the disk has room for length more bytes. Only a
 // deletion may use up the cushion.
 func (l *Log) Reserve(length int64, deletion bool) error {
+	if l.config.Staged {
+		return l.Failure()
+	}
 	end := l.End()
 	need := end + length
 	if !deletion {
@@ -131,8 +134,8 @@ func (l *Log) Promise(length int64) error {
 	return nil
 }
 
-// Spare is the room that is reserved past the end.
-func (l *Log) Spare() int64 { return max(l.tail.reserved-l.End(), 0) }
+// Spare is the most room that can be reserved past the end, by this writer or the one before.
+func (l *Log) Spare() int64 { return max(l.tail.reserved-l.End(), minCushion) }
 
 // Release gives back the room past the end, but for a small cushion if asked.
 func (l *Log) Release(keepCushion bool, guard sync.Locker) error {

@@ -28,6 +28,8 @@ const (
 // Config is how a log is used.
 type Config struct {
 	Writable bool
+	// Staged is for a log that is dropped if a write fails. It reserves no room, which a full disk could not spare.
+	Staged bool
 	// NoCache keeps the file out of the page cache.
 	NoCache bool
 	// ReadAhead is how far to read ahead of sequential reads, in bytes.
