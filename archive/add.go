@@ -91,7 +91,7 @@ func (a *Archive) prepare() error {
 	switch {
 	case a.closed:
 		return fmt.Errorf("%s: %w", a.source.Path, fs.ErrClosed)
-	case a.mode != Append:
+	case !a.writable:
 		return fmt.Errorf("%s is open only for reading: %w", a.source.Path, fs.ErrPermission)
 	case a.prepared:
 		return a.failure

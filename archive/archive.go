@@ -3,7 +3,7 @@
 //
 // An element has a name, a time and a comment, and may be compressed with gzip.
 // The last element of a name counts. An archive is a file of the operating system
-// ([Open]), a file inside a store ([OpenIn]), or bytes in memory ([OpenBuffer]).
+// ([Open]) or a file inside a store ([OpenIn]).
 //
 // No byte is ever overwritten, and every read is verified. After a crash an archive
 // opens by itself with all that was synced, and with each later element whole or
@@ -26,28 +26,19 @@ import (
 )
 
 // ErrNotFound reports a name that no element has. It matches [fs.ErrNotExist].
-var ErrNotFound error = notFound{}
+var ErrNotFound error = fault.NotFound("no such element")
 
-type notFound struct{}
-
-func (notFound) Error() string        { return "no such element" }
-func (notFound) Is(target error) bool { return target == fs.ErrNotExist }
-
-// Mode says how to open an archive.
-type Mode int
-
-// The modes of opening.
-const (
-	Read Mode = iota
-	// Append also adds elements. It makes the archive if its file is missing or empty.
-	Append
-)
+// Options says how to open an archive. The zero Options opens it for reading.
+type Options struct {
+	// Write lets elements be added, and makes the archive if its file is missing or empty.
+	Write bool
+}
 
 // Archive is an open archive. Its methods may be called concurrently.
 type Archive struct {
-	medium medium
-	source container.Source
-	mode   Mode
+	medium   medium
+	source   container.Source
+	writable bool
 
 	mu        sync.Mutex
 	committed int64 // the end of the last commit record; damage before it is reported
@@ -62,8 +53,8 @@ type Archive struct {
 	packer        *gzip.Writer
 }
 
-func open(m medium, path, remedy string, mode Mode) (*Archive, error) {
-	a := &Archive{medium: m, source: container.Source{File: m, Path: path, Remedy: remedy}, mode: mode}
+func open(m medium, path, remedy string, options Options) (*Archive, error) {
+	a := &Archive{medium: m, source: container.Source{File: m, Path: path, Remedy: remedy}, writable: options.Write}
 	a.committed, a.end = headerSize, headerSize
 	err := a.readHeader()
 	if err == nil {
@@ -118,28 +109,27 @@ func (a *Archive) soundTail(size int64) (whole, sound int64, err error) {
 func (a *Archive) Refresh() error {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	if a.mode == Append {
+	if a.writable {
 		return nil
 	}
 	return a.catchUp()
 }
 
-// End returns the offset at which the elements end.
-func (a *Archive) End() int64 {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	return a.end
+// Stats describes an archive.
+type Stats struct {
+	// ID is the random number that the archive got when it was made.
+	ID uint64
+	// End is the offset at which the elements end, and Synced the one up to which
+	// they are known to be durable.
+	End, Synced int64
 }
 
-// Synced returns the offset up to which the archive is known to be durable.
-func (a *Archive) Synced() int64 {
+// Stats describes the archive as it is now.
+func (a *Archive) Stats() Stats {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	return a.committed
+	return Stats{ID: uint64(a.source.ID), End: a.end, Synced: a.committed}
 }
-
-// ID returns the random number that the archive got when it was made.
-func (a *Archive) ID() uint64 { return uint64(a.source.ID) }
 
 // Close syncs what was added, and frees the archive.
 func (a *Archive) Close() error {

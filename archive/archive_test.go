@@ -58,9 +58,11 @@ func readAll(a *archive.Archive) (all []item, err error) {
 	return all, nil
 }
 
-func open(t Failer, path string, mode archive.Mode, items ...item) *archive.Archive {
+var reading, writing = archive.Options{}, archive.Options{Write: true}
+
+func open(t Failer, path string, options archive.Options, items ...item) *archive.Archive {
 	t.Helper()
-	a, err := archive.Open(path, mode)
+	a, err := archive.Open(path, options)
 	Must(t, err)
 	t.Cleanup(func() { a.Close() })
 	for _, i := range items {
@@ -79,7 +81,7 @@ func TestModel(t *testing.T) {
 		var model []item
 		for range rapid.IntRange(1, 4).Draw(t, "sessions") {
 			before := slices.Clone(buffer.Bytes())
-			a, err := archive.OpenBuffer(&buffer, archive.Append)
+			a, err := archive.OpenBuffer(&buffer, writing)
 			Must(t, err)
 			for range rapid.IntRange(0, 5).Draw(t, "elements") {
 				added := sample(rapid.StringN(1, 2, -1).Draw(t, "name"), rapid.IntRange(0, 40000).Draw(t, "size"), rapid.Bool().Draw(t, "gzip"))
@@ -103,7 +105,7 @@ func TestLargeElementsAreReadAnywhere(t *testing.T) {
 	for _, packed := range []bool{false, true} {
 		for _, size := range []int{part - 1, part, 3*part + 5} {
 			want := sample("big", size, packed)
-			element, err := open(t, Disk(t).Path("a"), archive.Append, sample("first", 3, false), want).Find("big")
+			element, err := open(t, Disk(t).Path("a"), writing, sample("first", 3, false), want).Find("big")
 			Must(t, err)
 			contents := element.Open()
 			for _, r := range [][2]int{{size - 2, 9}, {part - 3, 7}, {0, size}, {5, 2 * part}, {size, 1}} {
@@ -119,7 +121,7 @@ func TestLargeElementsAreReadAnywhere(t *testing.T) {
 
 func TestCompressedBytesAreOrdinaryGzip(t *testing.T) {
 	path, text := Disk(t).Path("a"), strings.Repeat("text ", 1000)
-	Must(t, open(t, path, archive.Append, item{archive.Header{Name: "t", Gzip: true}, text}).Close())
+	Must(t, open(t, path, writing, item{archive.Header{Name: "t", Gzip: true}, text}).Close())
 	stored := Read(t, path)
 	unpacker, err := gzip.NewReader(bytes.NewReader(stored[bytes.LastIndex(stored, []byte{0x1F, 0x8B, 8}):]))
 	Must(t, err)
@@ -131,7 +133,7 @@ func TestCompressedBytesAreOrdinaryGzip(t *testing.T) {
 
 func TestRefusals(t *testing.T) {
 	d := Disk(t)
-	a := open(t, d.Path("a"), archive.Append)
+	a := open(t, d.Path("a"), writing)
 	Want(t, a.Add(archive.Header{}, nil), fs.ErrInvalid)
 	Want(t, a.Add(archive.Header{Name: "n", Comment: strings.Repeat("c", archive.MaxComment+1)}, nil), fs.ErrInvalid)
 	failing := io.MultiReader(bytes.NewReader(make([]byte, 2*part)), iotest.ErrReader(io.ErrClosedPipe))
@@ -140,12 +142,12 @@ func TestRefusals(t *testing.T) {
 	if Want(t, err, fs.ErrNotExist); d.Used() != 64 {
 		t.Errorf("the failed element left the file at %d bytes", d.Used())
 	}
-	Want(t, sample("n", 1, false).addTo(open(t, d.Path("a"), archive.Read)), fs.ErrPermission)
+	Want(t, sample("n", 1, false).addTo(open(t, d.Path("a"), reading)), fs.ErrPermission)
 
 	Write(t, d.Path("text"), []byte("hello"))
 	Write(t, d.Path("newer"), header(2))
 	for name, want := range map[string]error{"a": tree.ErrInUse, "text": tree.ErrForeign, "newer": tree.ErrNewer, "no/dir": fs.ErrNotExist} {
-		_, err := archive.Open(d.Path(name), archive.Append)
+		_, err := archive.Open(d.Path(name), writing)
 		Want(t, err, want)
 	}
 }
@@ -165,7 +167,7 @@ func workload(seed uint64) crashdisk.Workload {
 		Setup: func(*crashdisk.Disk) error { durable = 0; return nil },
 		Run: func(d *crashdisk.Disk) error {
 			for session := range slices.Chunk(items, 2+int(seed%2)) {
-				a, err := archive.Open(d.Path("a"), archive.Append)
+				a, err := archive.Open(d.Path("a"), writing)
 				if err != nil {
 					return err
 				}
@@ -180,7 +182,7 @@ func workload(seed uint64) crashdisk.Workload {
 			return nil
 		},
 		Verify: func(image *crashdisk.Disk) error {
-			a, err := archive.Open(image.Path("a"), archive.Append)
+			a, err := archive.Open(image.Path("a"), writing)
 			if err != nil {
 				return err
 			}
@@ -206,9 +208,9 @@ func TestCrashTestHasTeeth(t *testing.T) {
 
 func TestFlipEveryByte(t *testing.T) {
 	path, want := Disk(t).Path("a"), []item{sample("a", 9, false), sample("b", 50, true), sample("a", 7, false)}
-	Must(t, open(t, path, archive.Append, want...).Close())
+	Must(t, open(t, path, writing, want...).Close())
 	FlipEach(t, path, func(int64) error {
-		a, lost, sound := open(t, path, archive.Read), 0, 0
+		a, lost, sound := open(t, path, reading), 0, 0
 		for element, err := range a.Elements(0) {
 			if got, err := itemOf(element, err); errors.Is(err, tree.ErrDamaged) {
 				lost++
@@ -228,8 +230,8 @@ func TestFlipEveryByte(t *testing.T) {
 
 func TestRepairKeepsSoundElementsAndInventsNone(t *testing.T) {
 	d, first, last := Disk(t), sample("first", 9, true), sample("last", part+1, false)
-	Must(t, open(t, d.Path("inner"), archive.Append, sample("false", 3, false)).Close())
-	a := open(t, d.Path("a"), archive.Append, first, item{archive.Header{Name: "holder"}, string(Read(t, d.Path("inner")))}, last)
+	Must(t, open(t, d.Path("inner"), writing, sample("false", 3, false)).Close())
+	a := open(t, d.Path("a"), writing, first, item{archive.Header{Name: "holder"}, string(Read(t, d.Path("inner")))}, last)
 	holder, err := a.Find("holder")
 	Must(t, err, a.Close())
 	Flip(t, d.Path("a"), holder.Offset)
@@ -240,7 +242,7 @@ func TestRepairKeepsSoundElementsAndInventsNone(t *testing.T) {
 			t.Fatalf("dry run %t: %+v, %v", dryRun, report, err)
 		}
 	}
-	if got, err := readAll(open(t, d.Path("a"), archive.Read)); !slices.Equal(got, []item{first, last}) || !bytes.Equal(Read(t, d.Path("a.damaged")), damaged) {
+	if got, err := readAll(open(t, d.Path("a"), reading)); !slices.Equal(got, []item{first, last}) || !bytes.Equal(Read(t, d.Path("a.damaged")), damaged) {
 		t.Errorf("%d elements are left, %v", len(got), err)
 	}
 }
@@ -256,7 +258,7 @@ func FuzzElement(f *testing.F) {
 		raw := append(header(1), junk...)
 		raw = id.AppendHead(raw, int64(len(raw)), key, int64(len(value)))
 		raw = id.AppendSums(append(raw, value...), int64(len(raw)), value)
-		a, err := archive.OpenBuffer(archive.NewBuffer(id.AppendHead(raw, int64(len(raw)), []byte("C"), 0)), archive.Read)
+		a, err := archive.OpenBuffer(archive.NewBuffer(id.AppendHead(raw, int64(len(raw)), []byte("C"), 0)), reading)
 		Must(t, err)
 		for element, err := range a.Elements(0) {
 			if got, err := itemOf(element, err); err != nil {

@@ -16,7 +16,7 @@ import (
 // Accurate its contents. It changes nothing, and may run beside a writer.
 func Check(ctx context.Context, path string, options maint.Options) (maint.Report, error) {
 	job := &container.Job{Context: ctx, Path: path, Options: options}
-	a, err := Open(path, Read)
+	a, err := Open(path, Options{})
 	if err != nil {
 		err = job.Found("", err)
 		return job.Report, err
@@ -62,7 +62,7 @@ func Repair(ctx context.Context, path string, options maint.Options) (maint.Repo
 	} else if _, err := disk.Stat(path); err != nil {
 		return maint.Report{}, err
 	}
-	a, err := Open(path, Append)
+	a, err := Open(path, Options{Write: true})
 	if err != nil {
 		return maint.Report{}, err
 	}
@@ -76,7 +76,7 @@ func Repair(ctx context.Context, path string, options maint.Options) (maint.Repo
 }
 
 func (a *Archive) copySound(job *container.Job, draft string) (err error) {
-	to, err := Open(draft, Append)
+	to, err := Open(draft, Options{Write: true})
 	if err != nil {
 		return err
 	}

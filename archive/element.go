@@ -35,7 +35,9 @@ type Element struct {
 	rest    container.Value
 }
 
-func (a *Archive) window() container.Window { return container.Window{File: a.medium, End: a.End()} }
+func (a *Archive) window() container.Window {
+	return container.Window{File: a.medium, End: a.Stats().End}
+}
 
 // At returns the element with an [Element.Offset].
 func (a *Archive) At(offset int64) (Element, error) {

@@ -3,14 +3,20 @@ package archive_test
 import (
 	"fmt"
 	"os"
+	"path/filepath"
 	"strings"
 
 	"github.com/seqfs/seqfs/archive"
 )
 
 func Example() {
-	var buffer archive.Buffer
-	notes, err := archive.OpenBuffer(&buffer, archive.Append)
+	dir, err := os.MkdirTemp("", "archive")
+	if err != nil {
+		panic(err)
+	}
+	defer os.RemoveAll(dir)
+
+	notes, err := archive.Open(filepath.Join(dir, "notes.ar"), archive.Options{Write: true})
 	if err != nil {
 		panic(err)
 	}

@@ -80,7 +80,7 @@ func (a *Archive) readHeader() error {
 	// A crash while an empty file was made an archive can leave zeros.
 	if size, err := a.medium.Size(); err != nil {
 		return err
-	} else if a.mode == Append && size <= headerSize && slices.Max(raw) == 0 {
+	} else if a.writable && size <= headerSize && slices.Max(raw) == 0 {
 		raw, n = newHeader(), headerSize
 		if _, err := a.medium.WriteAt(raw, 0); err != nil {
 			return err

@@ -1,14 +1,12 @@
 package archive
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"io"
 	"io/fs"
 	"os"
 	"path"
-	"sync"
 	"syscall"
 
 	"github.com/seqfs/seqfs/internal/container"
@@ -28,9 +26,9 @@ type medium interface {
 
 // Open opens an archive that is a file of the operating system. It has one writer
 // at a time, and any number of readers.
-func Open(path string, mode Mode) (*Archive, error) {
-	file, err := container.Open(path, mode == Append)
-	if mode == Append && errors.Is(err, fs.ErrNotExist) {
+func Open(path string, options Options) (*Archive, error) {
+	file, err := container.Open(path, options.Write)
+	if options.Write && errors.Is(err, fs.ErrNotExist) {
 		if err = container.Create(path, container.Bytes(newHeader())); err == nil || errors.Is(err, fs.ErrExist) {
 			file, err = container.Open(path, true)
 		}
@@ -38,7 +36,7 @@ func Open(path string, mode Mode) (*Archive, error) {
 	if err != nil {
 		return nil, err
 	}
-	return open(diskFile{file}, path, "run: "+container.RepairCommand(path), mode)
+	return open(diskFile{file}, path, "run: "+container.RepairCommand(path), options)
 }
 
 type diskFile struct{ disk.File }
@@ -49,15 +47,15 @@ func (f diskFile) Size() (int64, error) {
 }
 
 // OpenIn opens an archive that is a file inside a store, at a path from its root.
-// [Append] needs a [tree.Writer], and the caller keeps two writers of one archive
+// Writing needs a [tree.Writer], and the caller keeps two writers of one archive
 // apart. Closing the archive leaves the store open.
-func OpenIn(store tree.Tree, name string, mode Mode) (*Archive, error) {
+func OpenIn(store tree.Tree, name string, options Options) (*Archive, error) {
 	writer, writable := store.(tree.Writer)
-	if mode == Append && !writable {
+	if options.Write && !writable {
 		return nil, fmt.Errorf("%s: the store cannot be written: %w", name, syscall.EROFS)
 	}
 	file, err := tree.Resolve(store, name)
-	if mode == Append && errors.Is(err, fs.ErrNotExist) {
+	if options.Write && errors.Is(err, fs.ErrNotExist) {
 		file, err = createIn(writer, name)
 	}
 	if err != nil {
@@ -65,7 +63,7 @@ func OpenIn(store tree.Tree, name string, mode Mode) (*Archive, error) {
 	} else if !file.Mode.IsRegular() {
 		return nil, fmt.Errorf("%s is not a regular file: %w", name, tree.ErrForeign)
 	}
-	return open(storedFile{store, writer, file.ID}, name, "", mode)
+	return open(storedFile{store, writer, file.ID}, name, "", options)
 }
 
 func createIn(store tree.Writer, name string) (tree.Attr, error) {
@@ -109,51 +107,3 @@ func (f storedFile) Truncate(size int64) error {
 	_, err := f.writer.SetAttr(f.id, tree.AttrChange{Size: &size})
 	return err
 }
-
-// Buffer holds the bytes of an archive in memory. The zero Buffer is empty.
-type Buffer struct {
-	mu    sync.RWMutex
-	bytes []byte
-}
-
-// NewBuffer returns a buffer that takes over these bytes.
-func NewBuffer(contents []byte) *Buffer { return &Buffer{bytes: contents} }
-
-// Bytes returns the buffer's contents, which are valid until the archive is next changed.
-func (b *Buffer) Bytes() []byte {
-	b.mu.RLock()
-	defer b.mu.RUnlock()
-	return b.bytes
-}
-
-// OpenBuffer opens an archive in memory. The caller keeps two writers of one buffer apart.
-func OpenBuffer(buffer *Buffer, mode Mode) (*Archive, error) {
-	return open(memory{buffer}, "the archive in memory", "", mode)
-}
-
-type memory struct{ *Buffer }
-
-func (m memory) ReadAt(p []byte, offset int64) (int, error) {
-	m.mu.RLock()
-	defer m.mu.RUnlock()
-	return bytes.NewReader(m.bytes).ReadAt(p, offset)
-}
-
-// WriteAt relies on an archive leaving no gaps.
-func (m memory) WriteAt(p []byte, offset int64) (int, error) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	m.bytes = append(m.bytes, p[copy(m.bytes[offset:], p):]...)
-	return len(p), nil
-}
-
-func (m memory) Truncate(size int64) error {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	m.bytes = m.bytes[:size]
-	return nil
-}
-
-func (m memory) Size() (int64, error) { return int64(len(m.Bytes())), nil }
-func (m memory) Sync() error          { return nil }
-func (m memory) Close() error         { return nil }

@@ -43,7 +43,7 @@ func ExampleIndex() {
 	check(data.Checkpoint())
 	check(index.Update(ctx))
 
-	entry, err := index.Get([]byte("hello"))
+	entry, err := index.Find([]byte("hello"))
 	check(err)
 	_, err = entry.WriteTo(os.Stdout)
 	check(err)

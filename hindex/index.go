@@ -151,9 +151,9 @@ func (x *Index) entry(pointer int64) (kvseq.Entry, error) {
 	return entry, err
 }
 
-// Get returns the last entry with a key. If there is none, or that one is deleted,
+// Find returns the last entry with a key. If there is none, or that one is deleted,
 // the error is [ErrNotFound].
-func (x *Index) Get(key []byte) (kvseq.Entry, error) {
+func (x *Index) Find(key []byte) (kvseq.Entry, error) {
 	entry, found, err := x.findRecent(key)
 	if err == nil && !found {
 		entry, found, err = x.findCovered(key)
@@ -256,7 +256,7 @@ func unsyncedEdits(stats kvseq.Stats) bool { return stats.Edits%2 != 0 }
 // live entry is no error.
 func (x *Index) Delete(keys ...[]byte) error {
 	for _, key := range keys {
-		entry, err := x.Get(key)
+		entry, err := x.Find(key)
 		if err == nil {
 			err = x.data.Delete(entry.Pointer)
 		}

@@ -87,7 +87,7 @@ func (p *pair) step(operation, number int) (err error) {
 func (p *pair) agrees() error {
 	for number := range indexKeys {
 		key := fmt.Append(nil, number)
-		got, err := p.index.Get(key)
+		got, err := p.index.Find(key)
 		want, wantErr := p.data.Find(key)
 		if got.Pointer != want.Pointer || (err == nil) != (wantErr == nil) || err != nil && !errors.Is(err, hindex.ErrNotFound) {
 			return fmt.Errorf("key %s is at %d, not %d: %w", key, want.Pointer, got.Pointer, errors.Join(err, wantErr))
@@ -180,7 +180,7 @@ func TestStaleIndexIsRefused(t *testing.T) {
 	_, err = hindex.OpenIndex(p.dir+"/hx", other.data, hindex.Options{})
 	Want(t, err, hindex.ErrStale)
 	Must(t, p.step(indexOperations, 1), p.step(1, 0), p.data.SetKey(kvseq.First, []byte("2")))
-	_, err = p.index.Get([]byte("2"))
+	_, err = p.index.Find([]byte("2"))
 	Want(t, err, hindex.ErrStale)
 
 	Must(t, p.close())
@@ -198,7 +198,7 @@ func TestReaderFollowsCellsPastWhatItHasSeen(t *testing.T) {
 	Must(t, err)
 	reader.index, err = hindex.OpenIndex(p.dir+"/hx", reader.data, hindex.Options{})
 	Must(t, err, p.step(indexOperations, 0), p.step(1, 0))
-	_, err = reader.index.Get([]byte("0"))
+	_, err = reader.index.Find([]byte("0"))
 	Must(t, err, reader.close())
 }
 

@@ -31,8 +31,8 @@ import (
 )
 
 var (
-	// ErrNotFound reports a key or a pointer that has no entry.
-	ErrNotFound = errors.New("no such entry")
+	// ErrNotFound reports a key or a pointer that has no entry. It matches fs.ErrNotExist.
+	ErrNotFound error = fault.NotFound("no such entry")
 	// ErrSize reports a key or a value whose length the file's [Layout] does not allow.
 	ErrSize = errors.New("wrong length")
 )

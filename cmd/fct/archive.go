@@ -16,6 +16,7 @@ import (
 	"github.com/seqfs/seqfs/archive"
 	"github.com/seqfs/seqfs/internal/cli"
 	"github.com/seqfs/seqfs/internal/store"
+	"github.com/seqfs/seqfs/internal/timespec"
 	"github.com/seqfs/seqfs/internal/treeops"
 	"github.com/seqfs/seqfs/tree"
 )
@@ -39,10 +40,10 @@ name counts. ARCHIVE is a file, or with --store a path inside a store.`,
 	return cmd
 }
 
-func (p *archivePlace) use(cmd *cobra.Command, name string, mode archive.Mode, use func(*archive.Archive) error) (err error) {
-	open := func() (*archive.Archive, error) { return archive.Open(name, mode) }
+func (p *archivePlace) use(cmd *cobra.Command, name string, options archive.Options, use func(*archive.Archive) error) (err error) {
+	open := func() (*archive.Archive, error) { return archive.Open(name, options) }
 	if p.store != "" {
-		if mode == archive.Append {
+		if options.Write {
 			var turn io.Closer
 			if turn, err = inTurn(cmd, p.takeTurn); err != nil {
 				return err
@@ -50,17 +51,17 @@ func (p *archivePlace) use(cmd *cobra.Command, name string, mode archive.Mode, u
 			defer turn.Close()
 		}
 		var opened store.Store
-		opened, err = store.Open(p.store, store.Options{Write: mode == archive.Append, Warn: func(err error) { cli.Warnf(cmd, "%v", err) }})
+		opened, err = store.Open(p.store, store.Options{Write: options.Write, Warn: func(err error) { cli.Warnf(cmd, "%v", err) }})
 		if err != nil {
 			return err
 		}
 		defer closing(opened.Tree, &err)
-		if writer, ok := opened.Tree.(tree.Writer); ok && mode == archive.Append {
+		if writer, ok := opened.Tree.(tree.Writer); ok && options.Write {
 			if _, err := (treeops.Editor{Tree: writer}).MkdirAll(path.Dir(name)); err != nil {
 				return err
 			}
 		}
-		open = func() (*archive.Archive, error) { return archive.OpenIn(opened.Tree, name, mode) }
+		open = func() (*archive.Archive, error) { return archive.OpenIn(opened.Tree, name, options) }
 	}
 	opened, err := inTurn(cmd, open)
 	if err != nil {
@@ -115,7 +116,7 @@ Without FILE, or for -, add standard input under --name.`,
 					return fmt.Errorf("%s is a directory; name the files in it", file)
 				}
 			}
-			return place.use(cmd, args[0], archive.Append, func(to *archive.Archive) error {
+			return place.use(cmd, args[0], archive.Options{Write: true}, func(to *archive.Archive) error {
 				for _, file := range files {
 					if err := addElement(cmd, to, header, file); err != nil {
 						return err
@@ -166,7 +167,7 @@ It goes on past damage, and then exits 3.`,
 		Aliases: []string{"ls"},
 		Args:    cli.Args(1, 1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			return place.use(cmd, args[0], archive.Read, func(from *archive.Archive) error {
+			return place.use(cmd, args[0], archive.Options{}, func(from *archive.Archive) error {
 				out, damage := cli.Out(cmd), damageTally{cmd: cmd}
 				for element, err := range from.Elements(0) {
 					if err == nil {
@@ -188,8 +189,8 @@ It goes on past damage, and then exits 3.`,
 
 func printElement(out *cli.Output, e archive.Element, long bool) error {
 	if out.JSON {
-		when := e.Time.UTC().Format(time.RFC3339Nano)
-		return out.Encode(listedElement{e.Name, hexUnlessText(e.Name), when, e.Comment, e.Gzip, e.Size, e.StoredSize, e.Offset})
+		when := timespec.Format(e.Time)
+		return out.Encode(listedElement{e.Name, cli.HexUnlessText(e.Name), when, e.Comment, e.Gzip, e.Size, e.StoredSize, e.Offset})
 	} else if !long {
 		return out.Name(e.Name)
 	}
@@ -218,7 +219,7 @@ func archiveGetCommand(place *archivePlace) *cobra.Command {
 			if (len(args) > 1) == (len(offsets) > 0) {
 				return cli.Usagef("give either a NAME or --offset; usage: %s", cmd.UseLine())
 			}
-			return place.use(cmd, args[0], archive.Read, func(from *archive.Archive) error {
+			return place.use(cmd, args[0], archive.Options{}, func(from *archive.Archive) error {
 				return cmp.Or(printContents(cmd, args[1:], from.Find), printContents(cmd, offsets, from.At))
 			})
 		},

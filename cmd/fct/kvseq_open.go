@@ -127,7 +127,7 @@ func (e entries) find(arg string) (kvseq.Entry, error) {
 	if err != nil {
 		return kvseq.Entry{}, err
 	} else if e.index != nil {
-		return e.index.Get(key)
+		return e.index.Find(key)
 	}
 	return e.Find(key)
 }

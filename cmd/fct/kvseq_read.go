@@ -2,10 +2,8 @@ package main
 
 import (
 	"cmp"
-	"encoding/hex"
 	"fmt"
 	"strconv"
-	"unicode/utf8"
 
 	"github.com/spf13/cobra"
 
@@ -127,7 +125,7 @@ that was added twice is there twice. It goes on past damage, and then exits 3.`,
 func (k *keyed) printEntry(out *cli.Output, entry kvseq.Entry, long bool) error {
 	key := k.text(entry.Key)
 	if out.JSON {
-		return out.Encode(listedEntry{key, hexUnlessText(key), entry.Pointer, entry.Size, entry.Deleted})
+		return out.Encode(listedEntry{key, cli.HexUnlessText(key), entry.Pointer, entry.Size, entry.Deleted})
 	} else if long {
 		state := "live"
 		if entry.Deleted {
@@ -136,11 +134,4 @@ func (k *keyed) printEntry(out *cli.Output, entry kvseq.Entry, long bool) error 
 		out.Printf("%12d %-7s %10d ", entry.Pointer, state, entry.Size)
 	}
 	return out.Name(key)
-}
-
-func hexUnlessText(name string) string {
-	if utf8.ValidString(name) {
-		return ""
-	}
-	return hex.EncodeToString([]byte(name))
 }

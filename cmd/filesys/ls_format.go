@@ -6,7 +6,6 @@ import (
 	"path"
 	"strconv"
 	"time"
-	"unicode/utf8"
 
 	"github.com/seqfs/seqfs/internal/cli"
 	"github.com/seqfs/seqfs/internal/timespec"
@@ -15,20 +14,20 @@ import (
 )
 
 type listedFile struct {
-	Path string `json:"path"`
-	// PathBase64 holds a path that is not UTF-8, which a JSON string cannot.
-	PathBase64 []byte  `json:"path_base64,omitempty"`
-	Name       string  `json:"name"`
-	Type       string  `json:"type"`
-	Mode       string  `json:"mode"`
-	Inode      tree.ID `json:"inode"`
-	Links      uint32  `json:"links"`
-	UID        uint32  `json:"uid"`
-	GID        uint32  `json:"gid"`
-	Size       int64   `json:"size"`
-	Mtime      string  `json:"mtime"`
-	Stamp      string  `json:"stamp,omitempty"`
-	Target     string  `json:"target,omitempty"`
+	Path      string  `json:"path"`
+	PathHex   string  `json:"path_hex,omitempty"`
+	Name      string  `json:"name"`
+	Type      string  `json:"type"`
+	Mode      string  `json:"mode"`
+	Inode     tree.ID `json:"inode"`
+	Links     uint32  `json:"links"`
+	UID       uint32  `json:"uid"`
+	GID       uint32  `json:"gid"`
+	Size      int64   `json:"size"`
+	Mtime     string  `json:"mtime"`
+	Stamp     string  `json:"stamp,omitempty"`
+	Target    string  `json:"target,omitempty"`
+	TargetHex string  `json:"target_hex,omitempty"`
 }
 
 func (l *lister) print(shown, fromRoot string, attr tree.Attr) error {
@@ -48,12 +47,10 @@ func (l *lister) print(shown, fromRoot string, attr tree.Attr) error {
 	}
 	if l.out.JSON {
 		file := listedFile{
-			Path: fromRoot, Name: path.Base(fromRoot), Type: typeName(attr.Mode),
+			Path: fromRoot, PathHex: cli.HexUnlessText(fromRoot), Name: path.Base(fromRoot), Type: typeName(attr.Mode),
 			Mode: fmt.Sprintf("%04o", unixmode.To(attr.Mode)&0o7777), Inode: attr.ID, Links: attr.Links,
 			UID: attr.UID, GID: attr.GID, Size: attr.Size, Mtime: timespec.Format(attr.Mtime), Stamp: stamp, Target: target,
-		}
-		if !utf8.ValidString(fromRoot) {
-			file.PathBase64 = []byte(fromRoot)
+			TargetHex: cli.HexUnlessText(target),
 		}
 		return l.out.Encode(file)
 	}

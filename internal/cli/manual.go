@@ -3,9 +3,12 @@ package cli
 import (
 	"os"
 	"path/filepath"
+	"slices"
+	"strings"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/cobra/doc"
+	"github.com/spf13/pflag"
 )
 
 // addManual adds the commands that make man pages and completions from the help.
@@ -31,6 +34,19 @@ func addManual(root *cobra.Command) {
 			}
 		}
 	}
+}
+
+// completeChoices lets a shell complete the words that a command's [Choice] flags take.
+func completeChoices(cmd *cobra.Command) {
+	cmd.Flags().VisitAll(func(flag *pflag.Flag) {
+		if flagged, ok := flag.Value.(choice); ok {
+			// This fails only for a flag that has a completion already.
+			_ = cmd.RegisterFlagCompletionFunc(flag.Name, func(_ *cobra.Command, _ []string, typed string) ([]string, cobra.ShellCompDirective) {
+				unlike := func(word string) bool { return !strings.HasPrefix(word, typed) }
+				return slices.DeleteFunc(slices.Clone(flagged.words), unlike), cobra.ShellCompDirectiveNoFileComp
+			})
+		}
+	})
 }
 
 func writeManual(root *cobra.Command, dir string) error {

@@ -2,6 +2,7 @@ package cli
 
 import (
 	"bufio"
+	"encoding/hex"
 	"encoding/json"
 	"fmt"
 	"io"
@@ -77,6 +78,15 @@ func (o *Output) Encode(value any) error {
 	encoder := json.NewEncoder(o)
 	encoder.SetEscapeHTML(false)
 	return encoder.Encode(value)
+}
+
+// HexUnlessText fills the JSON field that stands beside a name and ends in "_hex":
+// the name's exact bytes if it is not UTF-8, which a JSON string cannot hold.
+func HexUnlessText(name string) string {
+	if utf8.ValidString(name) {
+		return ""
+	}
+	return hex.EncodeToString([]byte(name))
 }
 
 // Name prints a name and ends the line, or with -0 adds a NUL.

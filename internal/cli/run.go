@@ -105,6 +105,7 @@ func prepare(cmd *cobra.Command, started *bool) {
 			return run(cmd, args)
 		}
 	}
+	completeChoices(cmd)
 	for _, child := range cmd.Commands() {
 		prepare(child, started)
 	}

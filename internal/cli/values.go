@@ -104,5 +104,10 @@ func Choice(target *string, choices ...string) pflag.Value {
 		}
 		return choices[i], nil
 	}
-	return value[string]{target, strings.Join(choices, "|"), parse, func(word string) string { return word }}
+	return choice{value[string]{target, strings.Join(choices, "|"), parse, func(word string) string { return word }}, choices}
+}
+
+type choice struct {
+	value[string]
+	words []string
 }

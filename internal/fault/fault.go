@@ -4,6 +4,7 @@ package fault
 import (
 	"errors"
 	"fmt"
+	"syscall"
 )
 
 var (
@@ -16,6 +17,14 @@ var (
 	// ErrInUse marks a store or file that another process holds.
 	ErrInUse = errors.New("in use")
 )
+
+// NotFound is the text of an error for a key or a name that is not there. It
+// matches ENOENT, and so fs.ErrNotExist.
+type NotFound string
+
+func (text NotFound) Error() string { return string(text) }
+
+func (NotFound) Unwrap() error { return syscall.ENOENT }
 
 // Damage locates damaged bytes. It matches [ErrDamaged].
 type Damage struct {

@@ -127,7 +127,7 @@ func TestDamageNeverShowsAnOlderVersion(t *testing.T) {
 
 func TestArchiveIsAStandardFileSystem(t *testing.T) {
 	path, when := Disk(t).Path("ar"), time.Unix(1e9, 1)
-	a, err := archive.Open(path, archive.Append)
+	a, err := archive.Open(path, archive.Options{Write: true})
 	Must(t, err)
 	for _, name := range []string{"a", "dir/b", "a"} {
 		Must(t, a.Add(archive.Header{Name: name, Time: when, Gzip: name == "a"}, strings.NewReader(name+name)))

@@ -20,7 +20,7 @@ func OpenKvseq(path string, options kvseq.Options, warn func(error)) (*Tree, err
 
 // OpenArchive opens an archive as a tree. warn, unless nil, is told of damage.
 func OpenArchive(path string, warn func(error)) (*Tree, error) {
-	opened, err := archive.Open(path, archive.Read)
+	opened, err := archive.Open(path, archive.Options{})
 	if err != nil {
 		return nil, err
 	}
@@ -106,5 +106,5 @@ func (s *archiveSource) contents(offset int64) (io.ReaderAt, error) {
 
 func (s *archiveSource) refresh() (state, error) {
 	err := s.Refresh()
-	return state{end: s.End()}, err
+	return state{end: s.Stats().End}, err
 }

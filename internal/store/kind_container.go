@@ -125,14 +125,15 @@ func snapshotArchive(path string) (*disk.Snapshot, error) {
 	info, err := file.Stat()
 	var opened *archive.Archive
 	if err == nil {
-		opened, err = archive.Open(path, archive.Read)
+		opened, err = archive.Open(path, archive.Options{})
 	}
 	if err != nil {
 		return nil, errors.Join(err, file.Close())
 	}
 	defer opened.Close()
-	snapshot := snapshotOfFile(file, file, info, opened.ID(), opened.End())
-	if opened.Synced() == opened.End() { // a crash could replace what is not synced
+	stats := opened.Stats()
+	snapshot := snapshotOfFile(file, file, info, stats.ID, stats.End)
+	if stats.Synced == stats.End { // a crash could replace what is not synced
 		snapshot.Parts[0].Lineage = snapshot.StoreID
 	}
 	return snapshot, nil

@@ -70,13 +70,15 @@ func TestRoundTripKeepsEverything(t *testing.T) {
 }
 
 func TestHugeHoleCostsNothing(t *testing.T) {
-	got := shell(t, t.TempDir(), `
-		mkdir src; truncate -s 4T src/image; echo end >>src/image
-		ulimit -t 20
-		filesys create s; filesys import s src >/dev/null; filesys export s out >/dev/null
-		tail -c 4 out/image; filesys export s - | tar -tv | awk '{ print $3 }'`)
-	if want := "end\n4398046511108\n"; got != want {
-		t.Errorf("got %q, want %q", got, want)
+	for _, kind := range []string{"hashed", "append"} {
+		got := shell(t, t.TempDir(), `
+			mkdir src; truncate -s 4T src/image; echo end >>src/image
+			ulimit -t 20
+			filesys create --type "$1" s; filesys import s src >/dev/null; filesys export s out >/dev/null
+			tail -c 4 out/image; filesys export s - | tar -tv | awk '{ print $3 }'; find s out -type f -size +100k -printf '%S\n' | awk '$1 > 0.01'`, kind)
+		if want := "end\n4398046511108\n"; got != want {
+			t.Errorf("%s: got %q, want %q", kind, got, want)
+		}
 	}
 }
 
