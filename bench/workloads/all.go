@@ -15,6 +15,7 @@ func All() []harness.Workload {
 		librarySuite(),
 		maintenanceSuite(),
 		historySuite(),
+		segmentSuite(),
 		scaleSuite(),
 	)
 }

@@ -189,12 +189,14 @@ func openPebble(e *harness.Env, dir string) databaseReader {
 			into.add(value)
 			e.Check(closer.Close())
 		},
-		scan: func(into *tally) {
-			items := harness.Must(db.NewIter(nil))
-			for items.First(); items.Valid(); items.Next() {
-				into.add(harness.Must(items.ValueAndErr()))
-			}
-			e.Check(items.Close())
-		},
+		scan: func(into *tally) { scanPebble(e, db, into) },
 	}
+}
+
+func scanPebble(e *harness.Env, db *pebble.DB, into *tally) {
+	items := harness.Must(db.NewIter(nil))
+	for items.First(); items.Valid(); items.Next() {
+		into.add(harness.Must(items.ValueAndErr()))
+	}
+	e.Check(items.Close())
 }

@@ -38,18 +38,11 @@ func readSuite() []harness.Workload {
 		Setup:   setUpOnePerDirectory,
 		Targets: []harness.Target{harness.Beats("cat", seqfs, 1, squashfuse)},
 	}, {
-		Name:   "read/zstd",
-		Title:  "Size and reading of the Go distribution under zstd, beside a squashfs at level 3",
-		Rounds: 2,
-		Setup:  setUpCompressed,
-		Targets: []harness.Target{
-			harness.Within("size", seqfs, 1.25, squashfuse),
-			harness.Beats(firstFind, seqfs, 2, squashfuse),
-			harness.Beats(firstTar, seqfs, 2, squashfuse),
-			harness.Beats(secondTar, seqfs, 2, squashfuse),
-			harness.Beats(randomCat, seqfs, 2, squashfuse),
-			harness.AtMost(harness.Memory, seqfs, 150*harness.MiB),
-		},
+		Name:    "read/zstd",
+		Title:   "Size and reading of the Go distribution under zstd, beside a squashfs at level 3",
+		Rounds:  2,
+		Setup:   setUpCompressed,
+		Targets: compressedTargets(),
 	}}
 }
 
@@ -137,16 +130,28 @@ func cachedBytes(e *harness.Env, path string) (cached int) {
 
 func setUpCompressed(e *harness.Env) []harness.Side {
 	s := newSample(e, e.Tree)
-	withSize := func(reader harness.Side, backing string) harness.Side {
-		return harness.Side{Name: reader.Name, Run: func(t *harness.Trial) {
-			_, size := t.Measure(backing)
-			t.Record("size", harness.Bytes, float64(size))
-			reader.Run(t)
-		}}
-	}
 	store, image := s.store("zstd"), s.squashfsZstd()
 	return []harness.Side{
 		withSize(treeReader(seqfs, s, store, seqfsMounter(store)), store),
 		withSize(squashfuseReader(s, image), image),
+	}
+}
+
+func withSize(reader harness.Side, backing string) harness.Side {
+	return harness.Side{Name: reader.Name, Run: func(t *harness.Trial) {
+		_, size := t.Measure(backing)
+		t.Record("size", harness.Bytes, float64(size))
+		reader.Run(t)
+	}}
+}
+
+func compressedTargets() []harness.Target {
+	return []harness.Target{
+		harness.Within("size", seqfs, 1.25, squashfuse),
+		harness.Beats(firstFind, seqfs, 2, squashfuse),
+		harness.Beats(firstTar, seqfs, 2, squashfuse),
+		harness.Beats(secondTar, seqfs, 2, squashfuse),
+		harness.Beats(randomCat, seqfs, 2, squashfuse),
+		harness.AtMost(harness.Memory, seqfs, 150*harness.MiB),
 	}
 }

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"math/rand/v2"
 	"os"
 	"path/filepath"
 	"time"
@@ -17,6 +18,8 @@ const (
 	mountSlot
 	// A mount never gives way, but its daemon may be just finishing.
 	mountPatience = 2 * time.Second
+	// The lock file holds a number that each writer draws anew, and then its name.
+	ticketSize = 8
 )
 
 // Lock makes this process a segment's one writer until the file is closed. It waits
@@ -47,7 +50,8 @@ func Lock(dir, mountPoint string, patience time.Duration) (disk.File, error) {
 		file.Close()
 		return nil, err
 	}
-	_, _ = file.WriteAt([]byte(holder+"\x00"), 0) // only a courtesy, and a full disk must still open
+	// A full disk must still open, and a Lookout does not rest on the ticket for long.
+	_, _ = file.WriteAt(append(order.AppendUint64(nil, rand.Uint64()), holder+"\x00"...), 0)
 	return file, nil
 }
 
@@ -62,7 +66,7 @@ func Hold(dir string) (release func(), err error) {
 
 func inUse(dir string, lock disk.File, mounted bool) error {
 	text := make([]byte, 4200)
-	n, _ := lock.ReadAt(text, 0)
+	n, _ := lock.ReadAt(text, ticketSize)
 	holder, _, _ := bytes.Cut(text[:n], []byte{0})
 	if len(holder) == 0 {
 		holder = []byte("another process")

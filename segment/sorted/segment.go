@@ -63,7 +63,8 @@ type Options struct {
 type Segment struct {
 	dir         string
 	options     Options
-	lock        disk.File
+	lock        disk.File           // a writer's
+	lookout     *sortedfile.Lookout // a reader's
 	stopSyncing func()
 
 	// writing keeps changes, syncs and compactions apart. It comes before mu, which
@@ -84,7 +85,7 @@ type Segment struct {
 // Open opens a segment. Its delta cache, bloom filter and scarce index are each
 // loaded when first needed.
 func Open(dir string, options Options) (*Segment, error) {
-	s := &Segment{dir: dir, options: options, stopSyncing: func() {}}
+	s := &Segment{dir: dir, options: options, lookout: sortedfile.NewLookout(dir), stopSyncing: func() {}}
 	var err error
 	switch {
 	case options.Write && options.Create:
@@ -172,7 +173,7 @@ func (s *Segment) find(key []byte, found func(*sortedfile.Record) error) error {
 // beginRead returns with mu held for reading, and the delta cache loaded and up to date.
 func (s *Segment) beginRead() error {
 	s.mu.RLock()
-	if s.cache != nil && (s.options.Write || !s.behind()) {
+	if s.cache != nil && (s.options.Write || !s.lookout.Behind(s.behind)) {
 		return nil
 	}
 	for {
@@ -265,6 +266,7 @@ func (s *Segment) Close() (err error) {
 	s.closed, s.cache = true, nil
 	s.epoch.Add(1)
 	s.gen.Close()
+	s.lookout.Close()
 	if s.lock != nil {
 		err = errors.Join(err, s.lock.Close())
 	}
