@@ -17,5 +17,6 @@ func All() []harness.Workload {
 		historySuite(),
 		segmentSuite(),
 		scaleSuite(),
+		remoteSuite(),
 	)
 }

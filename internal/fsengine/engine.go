@@ -36,6 +36,7 @@ type Engine struct {
 	turnBegan  int64      // the log's length at that time
 	streams    int        // long writes that must keep the turn
 	dirtySince time.Time
+	tail       tailAge
 	// syncs keeps the volume open and the turn held while a sync runs outside mu.
 	syncs     sync.RWMutex
 	timedSync atomic.Bool
@@ -289,6 +290,7 @@ func (e *Engine) tendWriter() error {
 			_ = e.Sync() // a failure stays in the log, and the next tick reports it
 		})
 	}
+	e.shortenTail()
 	return e.lost(v.log.Failure())
 }
 

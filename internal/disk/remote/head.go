@@ -38,6 +38,8 @@ type head struct {
 	Main string `json:"main,omitempty"`
 	// Retired marks the latest logs that a compaction replaced, to tell a stale copy of the store.
 	Retired []uint64 `json:"retired,omitempty"`
+	// Behind is how much the log has grown while a newer index was kept back.
+	Behind int64 `json:"behind,omitempty"`
 	// Root is the catalog's top page.
 	Root []byte `json:"root"`
 

@@ -75,6 +75,8 @@ func (m *model) take() (Local, error) {
 		}}
 		if name == logName {
 			part.Lineage, part.Volatile = string(log[8:16]), logHeader
+		} else if path.Ext(name) == ".run" {
+			part.Lineage = name
 		}
 		local.Parts = append(local.Parts, part)
 	}

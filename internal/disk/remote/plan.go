@@ -41,6 +41,10 @@ type planner struct {
 	// byTime takes a changed file that is older than the pushed one for a stale copy.
 	byTime bool
 	packer *packer
+	// log names the part from which the others are derived, and behind is [head.Behind].
+	log    string
+	behind int64
+	small  bool
 
 	known     map[digest]extent
 	allowance int64
@@ -63,6 +67,7 @@ func (p *planner) plan(parts []disk.Part) ([]*file, error) {
 			}
 		}
 	}
+	parts, held := p.postpone(parts)
 	files, byName := make([]*file, 0, len(parts)), map[string]*file{}
 	for _, part := range parts {
 		if !validName(part.Name) || byName[part.Name] != nil || part.Size < 0 || (!part.Mode.IsRegular() && !part.Mode.IsDir()) {
@@ -74,6 +79,7 @@ func (p *planner) plan(parts []disk.Part) ([]*file, error) {
 		}
 		files, byName[f.name] = append(files, f), f
 	}
+	files = append(files, held...)
 	if err := p.repack(parts, files); err != nil {
 		return nil, err
 	}

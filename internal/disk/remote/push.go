@@ -145,12 +145,12 @@ func (p *Pusher) try(ctx context.Context, take func() (Local, error), report *Pu
 		local.rename(p.head.Main) // readers have it open under its first name
 	}
 	next.StoreID, next.Type, next.Main = local.StoreID, local.Type, local.Main
-	plan := planner{old: p.files, force: p.options.Force, reread: p.options.Verify, byTime: local.Log == "" && !p.options.Force}
+	plan := planner{old: p.files, log: local.Log, force: p.options.Force, reread: p.options.Verify, byTime: local.Log == "" && !p.options.Force}
 	if p.head != nil {
 		if next.Retired, err = p.admit(local); err != nil {
 			return err
 		}
-		next.Generation, plan.oldTime = p.head.Generation+1, p.head.Time
+		next.Generation, plan.oldTime, plan.behind = p.head.Generation+1, p.head.Time, p.head.Behind
 	}
 	if p.options.Verify {
 		if plan.lost, err = findDamage(ctx, p.to, p.files); err != nil {
@@ -281,9 +281,10 @@ func (p *Pusher) stale(err error) error {
 
 // send stores every object that the next head needs, and gives that head its root.
 func (p *Pusher) send(ctx context.Context, local Local, next *head, plan *planner, report *PushReport) (*inventory, error) {
+	var total int64
 	for _, part := range local.Parts {
 		if !part.Mode.IsDir() {
-			next.Size += part.Size
+			total += part.Size
 		}
 	}
 	var done atomic.Int64
@@ -291,7 +292,7 @@ func (p *Pusher) send(ctx context.Context, local Local, next *head, plan *planne
 	out.dryRun, out.distrust = p.options.DryRun, p.options.Verify
 	out.progress = func(more int64) {
 		if p.options.Progress != nil {
-			p.options.Progress(done.Add(more), next.Size)
+			p.options.Progress(min(done.Add(more), total), total)
 		}
 	}
 	plan.packer = out
@@ -305,8 +306,9 @@ func (p *Pusher) send(ctx context.Context, local Local, next *head, plan *planne
 	}
 	for _, f := range files {
 		all.add(f)
+		next.Size += f.size
 	}
-	next.Root = next.root.encode()
+	next.Root, next.Behind = next.root.encode(), plan.behind
 	report.StoreBytes, report.SentBytes, report.SentObjects, report.ResumedBytes = next.Size, out.bytes, out.objects, out.resumed
 	return all, nil
 }

@@ -74,6 +74,32 @@ func TestSmallPushesStaySmall(t *testing.T) {
 	}
 }
 
+func TestLargeIndexWaitsForAPushThatIsNotSmall(t *testing.T) {
+	m, dest := newModel(1, 100<<10), fastDir(t)
+	m.files["0.run"] = m.bytes(2 << 20)
+	push(t, m, dest)
+	merge := func(n int) {
+		delete(m.files, fmt.Sprint(n-1, ".run"))
+		m.files[fmt.Sprint(n, ".run")] = m.bytes(2 << 20)
+	}
+	shown := m.clone()
+	merge(1)
+	for i := range behindLimit / smallPush {
+		m.grow(smallPush)
+		if report := push(t, m, dest); report.SentBytes > 600<<10 {
+			t.Fatalf("small push %d sent %d bytes", i, report.SentBytes)
+		}
+	}
+	shown.files[logName] = m.files[logName]
+	wantPushed(t, dest, shown)
+	for n, growth := range []int{1, 0, smallPush + 1} { // too far behind, idle, large
+		merge(n + 2)
+		m.grow(growth)
+		push(t, m, dest)
+		wantPushed(t, dest, m)
+	}
+}
+
 func TestOneChangeAmongManyFilesSendsLittle(t *testing.T) {
 	m, dest := newModel(2, 0), fastDir(t)
 	for i := range 20000 {

@@ -121,6 +121,14 @@ func TestCostOfReading(t *testing.T) {
 	if scattered.Received > 2<<20 {
 		t.Errorf("a binary search cost %+v", scattered)
 	}
+	listing := cost(Options{}, func(log disk.File) {
+		for offset := 0; offset < len(want)-256; offset += 30_000 {
+			must(log.ReadAt(make([]byte, 256), int64(offset)))(t)
+		}
+	})
+	if listing.Requests > 30 {
+		t.Errorf("reading each record's head cost %+v", listing)
+	}
 	if cold := cost(Options{CacheDir: cache}, whole); cold.Requests > 30 || cold.Received > 41<<20 {
 		t.Errorf("reading in order cost %+v", cold)
 	}

@@ -8,7 +8,7 @@ import (
 
 // Fetching on a guess is paid for with credit that reading earns. So a few look-ups
 // cost a block each, a long job soon takes whole objects, and no pattern of reads
-// makes guesses of more than creditRate times its own size.
+// makes guesses of more than creditRate times the blocks that it needs.
 const (
 	creditRate  = 3
 	creditLimit = 6 * objectSize
@@ -75,7 +75,10 @@ func (s *streams) note(offset, length int64, purse *credit) (from, to int64) {
 		*oldest = stream{position: end, read: length, lastUsed: s.clock}
 		return 0, 0
 	}
-	found.read += length
+	// Short reads that skip along, as a listing's do, use up the blocks that they cross.
+	skipped := max(0, min(offset-found.position, blockSize-length))
+	purse.earn(skipped)
+	found.read += length + skipped
 	advanced := end > found.position
 	found.position, found.lastUsed = max(found.position, end), s.clock
 	step := max(purse.window(), tileBlocks(found.read)) * blockSize

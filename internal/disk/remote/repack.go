@@ -29,12 +29,15 @@ func (p *planner) repack(parts []disk.Part, files []*file) error {
 	slices.SortFunc(sparse, func(a, b *object) int {
 		return cmp.Or(cmp.Compare(after[a], after[b]), cmp.Compare(a.hash.short(), b.hash.short()))
 	})
+	if p.small {
+		p.allowance = min(p.allowance, tidyAllowance-p.merged)
+	}
 	moving := map[*object]bool{}
 	for _, o := range sparse {
 		p.allowance -= after[o]
 		moving[o] = p.allowance >= 0
 	}
-	for i, f := range files {
+	for i, f := range files[:len(parts)] { // those held back are not at hand
 		if slices.ContainsFunc(f.extents, func(x extent) bool { return moving[x.object] }) {
 			if err := p.move(parts[i], f, moving); err != nil {
 				return err
