@@ -5,6 +5,7 @@ import (
 	"io"
 	"io/fs"
 	"os"
+	"path"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -27,7 +28,7 @@ type File struct {
 	offset int64
 }
 
-// Open opens a file for reading.
+// Open opens a regular file for reading. For a directory, see [FS.List].
 func (f *FS) Open(name string) (*File, error) { return f.OpenFile(name, os.O_RDONLY, 0) }
 
 // Create opens a file for reading and writing, made or emptied.
@@ -44,16 +45,23 @@ func (f *FS) OpenFile(name string, flag int, perm fs.FileMode) (*File, error) {
 func (f *FS) openFile(name string, flag int, perm fs.FileMode) (*File, error) {
 	if flag&os.O_SYNC != 0 {
 		return nil, syscall.EINVAL
+	} else if f.readOnly && flag&(os.O_WRONLY|os.O_RDWR|os.O_TRUNC) != 0 {
+		return nil, syscall.EROFS
 	}
 	var attr tree.Attr
-	var err error = syscall.EEXIST
-	if flag&os.O_CREATE != 0 {
+	var err error
+	created := flag&os.O_CREATE != 0
+	switch {
+	case !created:
+		attr, err = f.stat(name, true)
+	case flag&os.O_EXCL != 0:
 		attr, err = f.create(name, f.newFile(0, perm))
+	default:
+		attr, created, err = f.findOrCreate(clean(name), perm)
 	}
 	how := flag
-	if errors.Is(err, syscall.EEXIST) && flag&(os.O_CREATE|os.O_EXCL) != os.O_CREATE|os.O_EXCL {
+	if !created {
 		how &^= os.O_CREATE
-		attr, err = f.stat(name, true)
 	}
 	if err != nil {
 		return nil, err
@@ -72,6 +80,32 @@ func (f *FS) openFile(name string, flag int, perm fs.FileMode) (*File, error) {
 		}
 	}
 	return &File{engine: f.engine, handle: handle, id: attr.ID, name: name, flag: flag}, nil
+}
+
+// findOrCreate follows a symbolic link that leads nowhere, and makes its target.
+func (f *FS) findOrCreate(name string, perm fs.FileMode) (attr tree.Attr, created bool, err error) {
+	for {
+		// This also ends a loop of links, with ELOOP.
+		if attr, err = tree.Resolve(f.engine, name); !errors.Is(err, fs.ErrNotExist) {
+			return attr, false, err
+		}
+		above, base := path.Split(name)
+		dir, err := tree.Resolve(f.engine, above)
+		if err != nil {
+			return attr, false, err
+		}
+		if attr, err = f.engine.Create(dir.ID, base, f.newFile(0, perm)); !errors.Is(err, syscall.EEXIST) {
+			return attr, true, err
+		}
+		// With no link there, another caller has been quicker, and the next round finds its file.
+		if link, err := f.engine.Lookup(dir.ID, base); err == nil && link.Mode.Type() == fs.ModeSymlink {
+			if name, err = tree.ReadLink(f.engine, link); err != nil {
+				return attr, false, err
+			} else if !path.IsAbs(name) {
+				name = above + name
+			}
+		}
+	}
 }
 
 // refuse says why a file that is closed, or was opened for the given access alone, cannot be used.
@@ -140,6 +174,9 @@ func (f *File) Write(p []byte) (n int, err error) {
 func (f *File) Seek(offset int64, whence int) (int64, error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
+	if err := f.refuse(anyAccess); err != nil {
+		return 0, fail("seek", f.name, err)
+	}
 	switch whence {
 	case io.SeekStart:
 	case io.SeekCurrent:
@@ -185,7 +222,12 @@ func (f *File) Reserve(size int64) (err error) {
 }
 
 // Sync is [FS.Sync].
-func (f *File) Sync() error { return fail("sync", f.name, f.engine.Sync()) }
+func (f *File) Sync() (err error) {
+	if err = f.refuse(anyAccess); err == nil {
+		err = f.engine.Sync()
+	}
+	return fail("sync", f.name, err)
+}
 
 // Close closes the file. It does not sync.
 func (f *File) Close() error {

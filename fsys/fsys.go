@@ -32,6 +32,7 @@ type Options struct {
 	// Compress makes [Create] choose zstd for contents.
 	Compress bool
 
+	// ReadOnly opens the store without a lock, also beside a writer or a mount.
 	ReadOnly bool
 	// At, unless zero, opens the store read-only as it was then; see [FS.HistoryStart].
 	At time.Time
@@ -59,6 +60,7 @@ func (o Options) engine() fsengine.Options {
 type FS struct {
 	engine   *fsengine.Engine
 	uid, gid uint32
+	readOnly bool
 }
 
 // Create makes an empty store in a directory that is missing or empty, and opens it.
@@ -75,7 +77,8 @@ func Open(dir string, options Options) (*FS, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &FS{engine: engine, uid: uint32(os.Geteuid()), gid: uint32(os.Getegid())}, nil
+	readOnly := options.ReadOnly || !options.At.IsZero()
+	return &FS{engine: engine, uid: uint32(os.Geteuid()), gid: uint32(os.Getegid()), readOnly: readOnly}, nil
 }
 
 // Close makes all changes durable and frees the store.

@@ -60,6 +60,9 @@ func (f *FS) parent(name string) (dir tree.ID, base string, err error) {
 		return tree.Root, base, nil
 	}
 	attr, err := f.stat(above, true)
+	if err == nil && !attr.Mode.IsDir() {
+		err = syscall.ENOTDIR
+	}
 	return attr.ID, base, err
 }
 

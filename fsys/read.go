@@ -51,7 +51,8 @@ func (f *FS) ReadLink(name string) (target string, err error) {
 	return target, fail("readlink", name, err)
 }
 
-// List calls visit for each entry of a directory, in the order of their making.
+// List calls visit for each entry of a directory, in the order of their making,
+// including those made meanwhile.
 // Like every visit function here, it may return [fs.SkipAll] to stop without an error.
 func (f *FS) List(name string, visit func(tree.Entry) error) (failure error) {
 	dir, err := f.stat(name, true)
@@ -128,7 +129,7 @@ func (f *FS) Since(ctx context.Context, after time.Time, visit func(Item) error)
 	return f.since(ctx, after, false, visit)
 }
 
-// Follow is [FS.Since], and then goes on as files arrive, until ctx ends.
+// Follow is [FS.Since], and then goes on as files arrive, until ctx ends with its error.
 func (f *FS) Follow(ctx context.Context, after time.Time, visit func(Item) error) error {
 	return f.since(ctx, after, true, visit)
 }

@@ -17,8 +17,8 @@ func (f *FS) newFile(kind, perm fs.FileMode) tree.NewFile {
 	return tree.NewFile{Mode: kind | perm&modeBits, UID: f.uid, GID: f.gid}
 }
 
-// WriteFile makes a new file, which takes the place of any but a directory.
-// Readers and crashes see all of it or none.
+// WriteFile makes a new file, which takes the place of any but a directory, a
+// symbolic link included. Readers and crashes see all of it or none.
 func (f *FS) WriteFile(name string, contents []byte, perm fs.FileMode) error {
 	file := f.newFile(0, perm)
 	return fail("write", name, f.atPath(name, func(from tree.ID, name string) error {
