@@ -6,11 +6,11 @@ import (
 	"slices"
 	"strings"
 	"time"
-	"unicode"
 
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/pflag"
 
+	"github.com/seqfs/seqfs/internal/shellword"
 	"github.com/seqfs/seqfs/internal/timespec"
 )
 
@@ -46,15 +46,7 @@ func Count(n int64, one, many string) string {
 }
 
 // Quote makes one shell word of text, for a command that a message suggests.
-func Quote(text string) string {
-	special := func(r rune) bool {
-		return !unicode.IsLetter(r) && !unicode.IsDigit(r) && !strings.ContainsRune("/._-+:@%=,", r)
-	}
-	if text != "" && !strings.ContainsFunc(text, special) {
-		return text
-	}
-	return "'" + strings.ReplaceAll(text, "'", `'\''`) + "'"
-}
+func Quote(text string) string { return shellword.Quote(text) }
 
 type value[T comparable] struct {
 	target *T

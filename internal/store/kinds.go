@@ -6,6 +6,7 @@ var kinds = []Kind{
 	fileSystemKind,
 
 	// datasets
+	datasetKind,
 
 	// sorted segments
 	sortedKind,

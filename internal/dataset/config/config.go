@@ -67,6 +67,8 @@ var keys = []string{"type", "format", "step", "segments", "manifest", "unique", 
 // ignoredKeys tune arkimet, and mean nothing here.
 var ignoredKeys = []string{"name", "path", "smallfiles", "eatmydata", "locking", "gz group size", "use"}
 
+var typeAliases = map[string]string{"error": Simple, "duplicates": Simple}
+
 type setting struct{ value, where string }
 
 func canonicalKey(key string) string {
@@ -105,6 +107,25 @@ func Parse(path string, contents []byte, arkimet bool, warn func(error)) (Config
 		return Config{}, err
 	}
 	return build(path+": ", settings, arkimet)
+}
+
+// TypeOf returns the type that a config gives, however bad the rest is, or "" for
+// a file that is no dataset's. One with a step but no known type counts as iseg.
+func TypeOf(contents []byte) (name string) {
+	_ = text.Lines(bytes.NewReader(contents), int64(len(contents)), func(line text.Line) error { // memory does not fail
+		key, written, _ := bytes.Cut(line.Text, []byte("="))
+		value := strings.ToLower(unquote(string(text.Trim(written))))
+		switch value = cmp.Or(typeAliases[value], value); canonicalKey(string(key)) {
+		case "type":
+			if value == Iseg || value == Simple {
+				name = value
+			}
+		case "step":
+			name = cmp.Or(name, Iseg)
+		}
+		return nil
+	})
+	return name
 }
 
 func unquote(value string) string {
@@ -221,7 +242,7 @@ func build(prefix string, settings map[string]setting, arkimet bool) (Config, er
 		steps = append(steps, string(step))
 	}
 	formatAliases := map[string]string{"grib1": "grib", "grib2": "grib"}
-	c := Config{Type: b.choice("type", "", map[string]string{"error": Simple, "duplicates": Simple}, Iseg, Simple)}
+	c := Config{Type: b.choice("type", "", typeAliases, Iseg, Simple)}
 	if arkimet {
 		name := strings.ToLower(settings["format"].value)
 		name = cmp.Or(formatAliases[name], map[string]string{"netcdf": "nc", "jpeg": "jpg"}[name], name)

@@ -7,6 +7,7 @@ var _ = register(Format{
 	Unique:            []string{meta.Reftime, meta.Origin, meta.Product, meta.Content},
 	Label:             []string{meta.Origin, meta.Product},
 	ContentIdentifies: true,
+	Revised:           true,
 	Scan: func(input Input, _ Options, yield func(*Message) error) error {
 		return framing{magic: "BUFR", firstEdition: 2, lastEdition: 4, parse: parseBUFR}.scan(input, yield)
 	},

@@ -29,6 +29,8 @@ type Format struct {
 	WholeFile bool
 	// ContentIdentifies is set when the metadata cannot tell two data apart.
 	ContentIdentifies bool
+	// Revised is set when a datum counts its corrections.
+	Revised bool
 	// Scan calls yield for each datum and each stretch of bad input, in order. It
 	// fails only if reading or yield does.
 	Scan func(input Input, options Options, yield func(*Message) error) error

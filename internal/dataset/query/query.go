@@ -11,6 +11,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/cespare/xxhash/v2"
+
 	"github.com/seqfs/seqfs/internal/dataset/meta"
 	"github.com/seqfs/seqfs/internal/dataset/text"
 )
@@ -106,6 +108,40 @@ func (c Clause) Matches(item meta.Item) bool {
 func (q Query) Matches(t meta.Time, items meta.Set) bool {
 	return q.MatchesTime(t) && q.MatchesItems(items)
 }
+
+// Matcher returns a [Query.Matches] for one goroutine that tests each item only once.
+func (q Query) Matcher() func(t meta.Time, items meta.Set) bool {
+	const mostRemembered = 1 << 14
+	verdicts := make([]map[meta.Item]bool, len(q.clauses))
+	return func(t meta.Time, items meta.Set) bool {
+		for i, clause := range q.clauses {
+			holds := func(item meta.Item) bool {
+				if !strings.EqualFold(item.Type, clause.Type) {
+					return false
+				}
+				verdict, known := verdicts[i][item]
+				if !known {
+					if verdicts[i] == nil || len(verdicts[i]) > mostRemembered {
+						verdicts[i] = map[meta.Item]bool{}
+					}
+					verdict = clause.Matches(item)
+					verdicts[i][item] = verdict
+				}
+				return verdict
+			}
+			if !slices.ContainsFunc(items, holds) {
+				return false
+			}
+		}
+		return q.MatchesTime(t)
+	}
+}
+
+// Fingerprint differs between two readings of one text if "today" or "now" has moved on.
+func (q Query) Fingerprint() uint64 { return xxhash.Sum64(fmt.Append(nil, q.times)) }
+
+// SelectsAll reports whether the query is empty.
+func (q Query) SelectsAll() bool { return len(q.times)+len(q.clauses) == 0 }
 
 // MatchesItems is [Query.Matches] without regard to time.
 func (q Query) MatchesItems(items meta.Set) bool {

@@ -50,6 +50,21 @@ func (r *Reader) Members() (members []Member, strays []string, err error) {
 	return members, strays, nil
 }
 
+// NextNumber is one past the highest number in a numbered segment.
+func (r *Reader) NextNumber() (next int64, err error) {
+	var numbered map[int64]string
+	if r.Kind == Dir {
+		numbered, _, err = listMembers(r.Path, r.extension)
+	}
+	for number := range numbered {
+		next = max(next, number+1)
+	}
+	for number := range r.zipped {
+		next = max(next, number+1)
+	}
+	return next, err
+}
+
 func listMembers(dir, extension string) (numbered map[int64]string, strays []string, err error) {
 	entries, err := disk.ReadDir(dir)
 	numbered = make(map[int64]string, len(entries))

@@ -34,11 +34,13 @@ func Append(path, extension string, dir bool, from, size int64) (w *Writer, err 
 		if err := disk.Mkdir(path, DirMode); err != nil && !errors.Is(err, os.ErrExist) {
 			return nil, err
 		}
+		disk.KeepOwner(path)
 		return w, nil
 	}
 	if w.file, err = disk.OpenFile(path, os.O_WRONLY|os.O_CREATE, FileMode); err != nil {
 		return nil, err
 	}
+	disk.KeepOwner(path)
 	w.buffer = bufio.NewWriterSize(io.NewOffsetWriter(w.file, from), int(min(size+1, 256<<10)))
 	return w, nil
 }
@@ -55,6 +57,7 @@ func (w *Writer) Add(ownName string, modTime time.Time, fill func(io.Writer) err
 	if err != nil {
 		return err
 	}
+	disk.KeepOwner(path)
 	w.unsynced = append(w.unsynced, file)
 	if err := fill(io.NewOffsetWriter(file, 0)); err != nil {
 		return err

@@ -156,7 +156,8 @@ func (r *rowReader) read(row *sqlfile.Statement) (Record, uint64, error) {
 }
 
 // Load returns a sorted table with at least the records that the query selects,
-// given the period that the segment holds. A load of all of them is verified.
+// given the period that the segment holds. A load of all of them is verified, and
+// if it fails only that, the table comes with the error.
 func (x *Index) Load(q query.Query, period meta.Interval) (*Table, error) {
 	items := map[int64]indexedItem{}
 	err := x.db.Each("SELECT id, type, value FROM item", func(row *sqlfile.Statement) error {
@@ -189,7 +190,7 @@ func (x *Index) Load(q query.Query, period meta.Interval) (*Table, error) {
 		return nil
 	})
 	if err == nil && (totals.Digest != x.Digest || totals.Count != x.Count || totals.RemovedBytes != x.RemovedBytes) {
-		return nil, x.db.Damaged("the rows do not add up to the segment's totals")
+		return table, x.db.Damaged("the rows do not add up to the segment's totals")
 	}
 	return table, err
 }
