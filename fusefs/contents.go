@@ -62,6 +62,12 @@ func (f *fileSystem) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (ui
 	f.writtenBytes.Add(int64(n))
 	if direct {
 		f.bypassedCache(id, int64(in.Offset), int64(n))
+		// For O_SYNC the kernel follows only the writes that went through its cache with an fsync.
+		if in.Flags&syscall.O_DSYNC != 0 {
+			if err := f.writer.Sync(); err != nil {
+				return 0, f.errno(err)
+			}
+		}
 	}
 	return uint32(n), fuse.OK // after a short write, the program meets the error when it goes on
 }

@@ -86,7 +86,9 @@ func (f *fileSystem) open(id tree.ID, flags int, out *fuse.OpenOut) fuse.Status 
 		out.OpenFlags |= fuse.FOPEN_NOFLUSH
 	}
 	// A file that is only written cannot be mapped, and the page cache would cost it a copy.
-	if access == syscall.O_WRONLY || f.volatile(id) {
+	// One that may only grow must not be, as writes to a mapping are refused too late.
+	onlyGrows := f.extras.since != nil && access == syscall.O_RDWR && flags&syscall.O_CREAT == 0
+	if access == syscall.O_WRONLY || onlyGrows || f.volatile(id) {
 		out.Fh |= directHandle
 		out.OpenFlags |= fuse.FOPEN_DIRECT_IO
 	}

@@ -24,6 +24,8 @@ import (
 	"github.com/seqfs/seqfs/tree"
 )
 
+const busyPatience = 400 * time.Millisecond
+
 // Config describes a mount.
 type Config struct {
 	Store, Dir string
@@ -251,7 +253,13 @@ func (d *daemon) Compact(ctx context.Context, options maint.Options) (maint.Repo
 }
 
 func (d *daemon) Unmount(force bool) error {
-	if err := d.server.Unmount(force); err != nil && d.server.Mounted() {
+	err := d.server.Unmount(force)
+	// A program that is just ending, or has just forked, lets go of its files in a moment.
+	for deadline := time.Now().Add(busyPatience); errors.Is(err, syscall.EBUSY) && time.Now().Before(deadline); {
+		time.Sleep(busyPatience / 20)
+		err = d.server.Unmount(force)
+	}
+	if err != nil && d.server.Mounted() {
 		if errors.Is(err, syscall.EBUSY) {
 			return fmt.Errorf("%s is in use, and stays mounted; close the files and leave the directories in it (\"fuser -vm %[1]s\" lists them), or add --force",
 				d.fixed.MountPoint)

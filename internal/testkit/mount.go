@@ -77,6 +77,9 @@ func (m *Mounted) Remount() {
 type Status struct {
 	PID        int              `json:"pid"`
 	Errors     int64            `json:"errors"`
+	Unsynced   int64            `json:"unsynced_bytes"`
+	Dead       int64            `json:"dead_bytes"`
+	ReadBytes  int64            `json:"read_bytes"`
 	Requests   map[string]int64 `json:"requests"`
 	Prefetched int64            `json:"prefetched_files"`
 }
