@@ -18,13 +18,22 @@ func createCommand() *cobra.Command {
   append   a tree whose files are written once and can be read in order of arrival
   sorted   keys and values, a file for each key
   iseg     a dataset of time-stamped data, with an index for each period
-  simple   a dataset with summaries only`,
+  simple   a dataset with summaries only
+
+A dataset needs --format and --step. Its flags become lines of its "config" file,
+which can be edited later.`,
 		Example: `  filesys create store
-  filesys create --type append --compress zstd logs`,
+  filesys create --type append --compress zstd logs
+  filesys create --type iseg --format grib --step daily forecasts
+  filesys create --type simple --format jsonl --step monthly --time-field at events`,
 		SuggestFor: []string{"init", "new", "mkfs"},
 		Args:       cli.Args(1, 1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if err := locateLocal(cmd, args[0]); err != nil {
+				return err
+			}
+			var err error
+			if options.Settings, err = settingsOf(cmd, options.Type); err != nil {
 				return err
 			}
 			return store.Create(args[0], options)
@@ -32,5 +41,6 @@ func createCommand() *cobra.Command {
 	}
 	cmd.Flags().Var(cli.Choice(&options.Type, store.Types()...), "type", "the type of store")
 	cmd.Flags().Var(cli.Choice(&options.Compress, "none", "zstd"), "compress", "how to compress contents (default none)")
+	addSettingFlags(cmd.Flags())
 	return cmd
 }

@@ -5,28 +5,45 @@ import (
 
 	"github.com/seqfs/seqfs/internal/cli"
 	"github.com/seqfs/seqfs/internal/control"
+	"github.com/seqfs/seqfs/internal/store"
 	"github.com/seqfs/seqfs/internal/transfer"
 	"github.com/seqfs/seqfs/tree"
 )
 
 func importCommand() *cobra.Command {
 	var options transfer.ImportOptions
+	var data datasetImport
 	cmd := &cobra.Command{
 		Use:   "import STORE SOURCE...",
-		Short: "Copy directories or tar files into a store",
+		Short: "Copy directories, tar files or a dataset's data into a store",
 		Long: `Copy the contents of each SOURCE to the root of a store. A SOURCE is a directory,
 a tar file (plain, gzip, zstd or bzip2), or - for a tar on standard input.
 
 Modes, owners, times, links, devices, holes and extended attributes are kept. A
 file replaces one of the same name, whole or not at all. What cannot be read or
-stored is named and passed over, and the exit code is then 3.`,
+stored is named and passed over, and the exit code is then 3.
+
+A dataset takes data files, directories of them, and other datasets. It counts the
+imported, replaced, duplicate and rejected data, and exits 3 on the last two.`,
 		Example: `  filesys import store ~/photos
   filesys import --into releases/1.2 store release.tar.gz
-  ssh host tar -c data | filesys import store -`,
+  ssh host tar -c data | filesys import store -
+  filesys import --ignore-duplicates --save-rejected bad.grib forecasts incoming/*.grib`,
 		Args: cli.Args(2, -1),
-		RunE: func(cmd *cobra.Command, args []string) error { return importFiles(cmd, args[0], args[1:], options) },
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if holdsDataset(args[0]) {
+				return data.run(cmd, args[0], args[1:], options.DryRun)
+			}
+			if _, _, err := store.Detect(args[0]); err == nil {
+				if err := refuseFlags(cmd, "is for datasets", datasetImportFlags...); err != nil {
+					return err
+				}
+			}
+			return importFiles(cmd, args[0], args[1:], options)
+		},
 	}
 	cmd.Flags().StringVar(&options.Into, "into", "", "put the files under this `PATH` in the store, made if missing")
+	data.addFlags(cmd)
 	cli.DryRunFlag(cmd, &options.DryRun)
 	cli.JSONFlag(cmd)
 	return cmd

@@ -30,6 +30,7 @@ or rejected some input.`,
 		withRemote(lsCommand()),
 		withRemote(catCommand()),
 		withRemote(statCommand()),
+		withRemote(queryCommand()),
 
 		putCommand(),
 		mvCommand(),

@@ -11,27 +11,49 @@ import (
 	"github.com/seqfs/seqfs/tree"
 )
 
-type rmOptions struct{ recursive, force, verbose, dryRun bool }
+type rmOptions struct {
+	recursive, force, verbose, dryRun bool
+	query                             string
+}
 
 func rmCommand() *cobra.Command {
 	var options rmOptions
 	cmd := &cobra.Command{
 		Use:   "rm STORE PATH...",
-		Short: "Remove files",
+		Short: "Remove files, or a dataset's data",
 		Long: `Remove files, and with -r directories. --dry-run and -v list the paths. The space
 comes back with "filesys compact"; until then --at still shows the files of a
-hashed or append store.`,
+hashed or append store.
+
+In a dataset, "filesys rm --query QUERY STORE" deletes the data that match.
+` + queryHelp,
 		Example: `  filesys rm store notes/todo.txt
-  filesys rm -r --dry-run store photos/2019`,
+  filesys rm -r --dry-run store photos/2019
+  filesys rm --query 'reftime:=2024-01-15; origin:GRIB1,98' forecasts`,
 		SuggestFor: []string{"remove", "delete", "rmdir"},
-		Args:       cli.Args(2, -1),
+		Args: func(cmd *cobra.Command, args []string) error {
+			if !cmd.Flags().Changed("query") {
+				return cli.Args(2, -1)(cmd, args)
+			} else if len(args) != 1 {
+				return cli.Usagef("with --query, name only the dataset: filesys rm --query QUERY STORE")
+			}
+			return nil
+		},
 		RunE: func(cmd *cobra.Command, args []string) error {
+			if cmd.Flags().Changed("query") {
+				return removeByQuery(cmd, args[0], options)
+			}
+			if err := refuseFlags(cmd, "goes with --query", "json"); err != nil {
+				return err
+			}
 			return writing(cmd, args[0], func(writer tree.Writer) error { return remove(cmd, writer, args[1:], options) })
 		},
 	}
 	cmd.Flags().BoolVarP(&options.recursive, "recursive", "r", false, "remove directories and all below them")
 	cmd.Flags().BoolVarP(&options.force, "force", "f", false, "pass over paths that do not exist")
 	cmd.Flags().BoolVarP(&options.verbose, "verbose", "v", false, "list what is removed")
+	cmd.Flags().StringVar(&options.query, "query", "", "delete the data of a dataset that match this `QUERY`")
+	cli.JSONFlag(cmd)
 	cli.DryRunFlag(cmd, &options.dryRun)
 	cli.NullFlag(cmd)
 	return cmd

@@ -8,6 +8,7 @@ import (
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 
+	"github.com/seqfs/seqfs/dataset"
 	"github.com/seqfs/seqfs/internal/cli"
 	"github.com/seqfs/seqfs/internal/store"
 	"github.com/seqfs/seqfs/internal/timespec"
@@ -28,13 +29,17 @@ func statCommand() *cobra.Command {
 		Use:   "stat STORE",
 		Short: "Show where a store's bytes go",
 		Long: `Show how many files a store holds, how its bytes divide into live, dead and
-index, whether compacting is worthwhile, and how far back --at reaches.`,
+index, whether compacting is worthwhile, and how far back --at reaches. For a
+dataset it also draws which periods have data, and lists the gaps.`,
 		Example: `  filesys stat store
   filesys stat --json store`,
 		SuggestFor: []string{"info", "du", "df"},
 		Args:       cli.Args(1, 1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			return reading(cmd, args[0], time.Time{}, func(_ string, opened store.Store) error {
+			return reading(cmd, args[0], time.Time{}, func(path string, opened store.Store) error {
+				if store.IsDataset(opened.Type) {
+					return usingDataset(cmd, path, func(d *dataset.Dataset) error { return statDataset(cmd, args[0], d) })
+				}
 				usage, err := treeops.Usage(cmd.Context(), opened.Tree)
 				if err != nil {
 					return err
@@ -57,7 +62,7 @@ index, whether compacting is worthwhile, and how far back --at reaches.`,
 }
 
 func (s storeStatus) print(out *cli.Output) {
-	row := func(label, text string) { out.Printf("%-12s %s\n", label+":", out.Safe(text)) }
+	row := func(label, text string) { statRow(out, label, text) }
 	row("store", s.Store)
 	row("type", s.Type)
 	row("files", humanize.Comma(s.Files))
@@ -80,6 +85,10 @@ func (s storeStatus) print(out *cli.Output) {
 	if s.Failure != "" {
 		row("failure", s.Failure)
 	}
+}
+
+func statRow(out *cli.Output, label, text string) {
+	out.Printf("%-12s %s\n", label+":", out.Safe(text))
 }
 
 func share(part, total int64) string {

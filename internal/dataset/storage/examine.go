@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"maps"
+	"path"
 	"slices"
 	"strings"
 
@@ -31,6 +32,9 @@ const (
 	archiveAge = "archive_age"
 	deleteAge  = "delete_age"
 )
+
+// freedWords keeps the names of states out of the reasons for a repack.
+var freedWords = map[sidecar.Reason]string{sidecar.Deleted: "of removed data", sidecar.Replaced: "of replaced data", sidecar.Damaged: "of damaged data"}
 
 // diagnosis is what a check finds of one segment, and what a fix and a repack go by.
 type diagnosis struct {
@@ -92,7 +96,7 @@ func (f files) examine(progress io.Writer) (*diagnosis, error) {
 	}
 	switch {
 	case f.sidecar == "":
-		g.misaligned("%s is missing", strings.TrimPrefix(f.sidecarPath(), f.d.at(f.dir)+"/"))
+		g.misaligned("it has no %s", path.Ext(f.sidecarPath()))
 	case err != nil:
 		err = g.absorb(err)
 	case kindMismatch(g.table.Header, f.data) != "":
@@ -248,7 +252,7 @@ func (g *diagnosis) examineOrder(end int64) {
 	}
 	var reasons []string
 	for _, why := range slices.Sorted(maps.Keys(freed)) {
-		reasons = append(reasons, humanize.IBytes(uint64(max(0, freed[why])))+" "+string(why))
+		reasons = append(reasons, humanize.IBytes(uint64(max(0, freed[why])))+" "+cmp.Or(freedWords[why], string(why)))
 	}
 	if len(reasons) > 0 {
 		g.note(dirty, "a repack frees %s", strings.Join(reasons, ", "))
@@ -317,7 +321,7 @@ func (g *diagnosis) examineSidecars() error {
 	}
 	switch {
 	case isAbsent(err):
-		g.note(unaligned, "the .summary is missing")
+		g.note(unaligned, "it has no .summary")
 	case errors.Is(err, fault.ErrDamaged):
 		g.note(unaligned, "the .summary does not fit the .metadata")
 	case err != nil:

@@ -307,7 +307,7 @@ func (m *maintenance) rescan(t *turn, g *diagnosis, finding *maint.Finding) erro
 	}
 	finding.Action = fmt.Sprintf("%s %d data in place", m.tense("indexed", "would index"), len(g.table.Records))
 	if blind {
-		finding.Action += ", with any that were deleted since the last repack"
+		finding.Action += ", with any that were removed since the last repack"
 	}
 	if lost > 0 {
 		finding.Action += fmt.Sprintf("; %d that it had are lost", lost)
