@@ -22,11 +22,10 @@ SOURCE_DATE_EPOCH=${SOURCE_DATE_EPOCH:-$(git log -1 --format=%ct 2>/dev/null || 
 export SOURCE_DATE_EPOCH
 
 step "manual and completions"
-go build -o "$work/host/" ./cmd/...
-VERSION=${VERSION:-$(git describe --tags --match 'v[0-9]*' 2>/dev/null || "$work/host/seqfs" --version | awk 'NR == 1 { print $2 }')}
+VERSION=${VERSION:-$(git describe --tags --match 'v[0-9]*' 2>/dev/null || go run -trimpath ./cmd/fct --version | awk 'NR == 1 { print $2 }')}
 export VERSION=${VERSION#v}
 link_flags="-s -w -X github.com/seqfs/seqfs/internal/cli.release=$VERSION"
-go build -ldflags "$link_flags" -o "$work/host/" ./cmd/...
+go build -trimpath -ldflags "$link_flags" -o "$work/host/" ./cmd/...
 for program in "${programs[@]}"; do
 	"$work/host/$program" generate-manual "$work/share"
 done
@@ -44,7 +43,11 @@ for ARCH in "${architectures[@]}"; do
 	GOOS=linux GOARCH=$ARCH go build -trimpath -ldflags "$link_flags" -o "$STAGE/bin/" ./cmd/...
 	cp -R "$work/share" "$STAGE/"
 	install -D -m 644 -t "$STAGE/lib/systemd/system" packaging/systemd/*.{service,timer}
-	tar --sort=name --owner=0 --group=0 --numeric-owner --mtime="@$SOURCE_DATE_EPOCH" -C "$work" -czf "dist/$name.tar.gz" "$name"
 	nfpm package --config packaging/nfpm.yaml --packager deb --target "dist/seqfs_${VERSION}_$ARCH.deb"
+
+	# The tarball is for /usr/local.
+	sed -i 's|=/usr/bin/|=/usr/local/bin/|' "$STAGE"/lib/systemd/system/*.service
+	mv "$STAGE"/share/zsh/{vendor-completions,site-functions}
+	tar --sort=name --owner=0 --group=0 --numeric-owner --mtime="@$SOURCE_DATE_EPOCH" -C "$work" -czf "dist/$name.tar.gz" "$name"
 done
 (cd dist && sha256sum seqfs_"$VERSION"_* >SHA256SUMS && ls -l)

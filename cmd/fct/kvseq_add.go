@@ -13,6 +13,7 @@ import (
 
 	"github.com/seqfs/seqfs/hindex"
 	"github.com/seqfs/seqfs/internal/cli"
+	"github.com/seqfs/seqfs/internal/dataset/text"
 	"github.com/seqfs/seqfs/kvseq"
 )
 
@@ -132,11 +133,14 @@ func (a *addition) toTable(table *hindex.Table, args []string) error {
 
 // readBatch calls add for each record. If it left some out, its error is errBadRecord.
 func (a *addition) readBatch(add func(key, value []byte) error) error {
-	separator, unit, split := []byte("\t"), "line", bufio.ScanLines
+	separator, unit, split := []byte("\t"), "line", bufio.SplitFunc(splitLines)
 	if a.null {
 		separator, unit, split = []byte{0}, "record", splitNullPairs
 	}
 	return readInput(a.cmd, a.from, func(input io.Reader, _ os.FileInfo) (err error) {
+		if !a.null {
+			input = text.AsUTF8(input, 4096)
+		}
 		records := bufio.NewScanner(input)
 		records.Buffer(make([]byte, 256<<10), maxBatchRecord)
 		records.Split(split)
@@ -147,7 +151,7 @@ func (a *addition) readBatch(add func(key, value []byte) error) error {
 			if number == 1 && !a.null {
 				record = bytes.TrimPrefix(record, []byte("\uFEFF"))
 			}
-			if len(record) == 0 {
+			if !a.null && len(bytes.Trim(record, " ")) == 0 {
 				continue
 			}
 			switch err = a.addRecord(record, separator, add); {
@@ -182,6 +186,15 @@ func (a *addition) addRecord(record, separator []byte, add func(key, value []byt
 		}
 	}
 	return add(key, value)
+}
+
+// splitLines is [bufio.ScanLines], but a lone CR ends a line too.
+func splitLines(data []byte, atEOF bool) (advance int, token []byte, err error) {
+	end := bytes.IndexAny(data, "\r\n")
+	if end >= 0 && end+1 < len(data) && data[end] == '\r' && data[end+1] != '\n' {
+		return end + 1, data[:end], nil
+	}
+	return bufio.ScanLines(data, atEOF)
 }
 
 // splitNullPairs yields a key, its NUL and its value.

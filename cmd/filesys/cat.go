@@ -27,22 +27,33 @@ func catCommand() *cobra.Command {
 		Args:       cli.Args(2, -1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			return reading(cmd, args[0], at, func(_ string, opened store.Store) error {
-				out, buffer := cli.Out(cmd), make([]byte, 1<<20)
-				var failures error
-				for _, path := range args[1:] {
-					file, err := regularFile(opened.Tree, path)
-					if err != nil {
-						failures = errors.Join(failures, err)
-					} else if err := copyFile(cmd.Context(), out, opened.Tree, file, buffer); err != nil {
-						return errors.Join(failures, fmt.Errorf("%s: %w", path, err))
-					}
-				}
-				return failures
+				return cat(cmd, opened.Tree, args[1:])
 			})
 		},
 	}
 	atFlag(cmd, &at)
 	return cmd
+}
+
+func cat(cmd *cobra.Command, from tree.Tree, paths []string) (failures error) {
+	progress := cli.NewOutputProgress(cmd, "cat")
+	defer progress.Close()
+	if progress.Shown() {
+		for _, path := range paths {
+			file, _ := regularFile(from, path) // reported below
+			progress.AddTotal(file.Size)
+		}
+	}
+	out, buffer := progress.Writer(cli.Out(cmd)), make([]byte, 1<<20)
+	for _, path := range paths {
+		file, err := regularFile(from, path)
+		if err != nil {
+			failures = errors.Join(failures, err)
+		} else if err := copyFile(cmd.Context(), out, from, file, buffer); err != nil {
+			return errors.Join(failures, fmt.Errorf("%s: %w", path, err))
+		}
+	}
+	return failures
 }
 
 func regularFile(t tree.Tree, path string) (tree.Attr, error) {

@@ -75,7 +75,8 @@ func writing(cmd *cobra.Command, path string, use func(tree.Writer) error) error
 	if err := locateLocal(cmd, path); err != nil {
 		return err
 	}
-	opened, err := store.Open(path, store.Options{Write: true, Warn: warner(cmd)})
+	dryRun, _ := cmd.Flags().GetBool("dry-run") // false for a command without the flag
+	opened, err := store.Open(path, store.Options{Write: true, DryRun: dryRun, Warn: warner(cmd)})
 	if err != nil {
 		return err
 	}

@@ -66,6 +66,11 @@ func remove(cmd *cobra.Command, writer tree.Writer, paths []string, options rmOp
 		progress = cli.NewProgress(cmd, "rm")
 		defer progress.Close()
 	}
+	if progress.Shown() && options.recursive {
+		for _, path := range paths {
+			progress.AddTotal(treeops.SizeUnder(cmd.Context(), writer, path))
+		}
+	}
 	removed := func(path string, attr tree.Attr) error {
 		progress.Add(attr.Size)
 		if listed {

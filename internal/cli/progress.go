@@ -2,6 +2,7 @@ package cli
 
 import (
 	"io"
+	"os"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -41,6 +42,17 @@ func NewProgress(cmd *cobra.Command, label string) *Progress {
 		}
 	}()
 	return p
+}
+
+// NewOutputProgress is for work that only prints. Its bar shows if that goes to
+// a file, since a terminal or a pager needs the screen.
+func NewOutputProgress(cmd *cobra.Command, label string) *Progress {
+	if file, ok := cmd.OutOrStdout().(*os.File); ok {
+		if info, err := file.Stat(); err == nil && info.Mode().IsRegular() {
+			return NewProgress(cmd, label)
+		}
+	}
+	return &Progress{}
 }
 
 func (p *Progress) draw(out *Output, terminal io.Writer, label string, closing <-chan struct{}) {
@@ -112,5 +124,19 @@ type countingReader struct {
 func (r countingReader) Read(p []byte) (int, error) {
 	n, err := r.source.Read(p)
 	r.progress.Add(int64(n))
+	return n, err
+}
+
+// Writer counts what is written to sink as done.
+func (p *Progress) Writer(sink io.Writer) io.Writer { return countingWriter{sink, p} }
+
+type countingWriter struct {
+	sink     io.Writer
+	progress *Progress
+}
+
+func (w countingWriter) Write(p []byte) (int, error) {
+	n, err := w.sink.Write(p)
+	w.progress.Add(int64(n))
 	return n, err
 }

@@ -9,7 +9,6 @@ import (
 	"io/fs"
 	"os"
 	"os/signal"
-	"strings"
 	"syscall"
 
 	"github.com/spf13/cobra"
@@ -59,6 +58,7 @@ func Run(ctx context.Context, root *cobra.Command, args []string) int {
 	root.SetArgs(append([]string{}, args...))
 	root.Version = Release()
 	root.SetVersionTemplate(versionText(root.Name()))
+	root.SetFlagErrorFunc(suggestFlag)
 	addManual(root)
 	started := false
 	prepare(root, &started)
@@ -109,20 +109,6 @@ func prepare(cmd *cobra.Command, started *bool) {
 	for _, child := range cmd.Commands() {
 		prepare(child, started)
 	}
-}
-
-// refuseGroup stands in for a command that only holds others, where cobra would
-// print the help and report success.
-func refuseGroup(cmd *cobra.Command, args []string) error {
-	if len(args) == 0 {
-		fmt.Fprintln(cmd.ErrOrStderr(), cmd.UsageString())
-		return Usagef("a command is needed")
-	}
-	cmd.SuggestionsMinimumDistance = 2
-	if near := cmd.SuggestionsFor(args[0]); len(near) > 0 {
-		return Usagef("unknown command %q; did you mean %s?", args[0], strings.Join(near, " or "))
-	}
-	return Usagef("unknown command %q", args[0])
 }
 
 // Args accepts from least to most arguments, or any number from least up if most

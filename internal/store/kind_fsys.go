@@ -19,7 +19,7 @@ var fileSystemKind = Kind{
 	Create: createFileSystem,
 	Open:   openFileSystem,
 	Check:  fsengine.Check, Reindex: fsengine.Reindex, Repair: fsengine.Repair, Compact: fsengine.Compact,
-	Snapshot: fsengine.Snapshot, Hold: fsengine.Hold, Log: fsengine.DataName,
+	Snapshot: fsengine.Snapshot, Hold: fsengine.Hold, Log: fsengine.DataName, TakesFiles: true,
 }
 
 func createFileSystem(path string, options CreateOptions) error {

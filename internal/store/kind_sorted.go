@@ -33,4 +33,6 @@ var sortedKind = Kind{
 	Compact:  sorted.Compact,
 	Snapshot: sortedfile.Snapshot,
 	Hold:     sortedfile.Hold,
+
+	TakesFiles: true,
 }

@@ -46,7 +46,12 @@ func Open(path string, options Options) (Store, error) {
 	if err != nil {
 		return Store{}, err
 	}
-	opened, err := kind.Open(path, options)
+	var opened tree.Tree
+	if options.Write && options.DryRun && kind.TakesFiles {
+		opened, err = rehearse(kind, path, options)
+	} else {
+		opened, err = kind.Open(path, options)
+	}
 	if err != nil {
 		return Store{}, err
 	}

@@ -29,6 +29,8 @@ type Kind struct {
 	// Hold keeps writers out, and changes nothing, while a pull updates the files.
 	// It fails if one is at work.
 	Hold func(path string) (release func(), err error)
+	// TakesFiles is set if its writer is a [tree.Putter], which [Options.DryRun] can stand in for.
+	TakesFiles bool
 	// Log names the file from which all the others are derived, if there is one.
 	Log string
 }
@@ -48,6 +50,9 @@ type CreateOptions struct {
 type Options struct {
 	// Write asks for a tree that can be changed, if the kind has one.
 	Write bool
+	// DryRun, with Write, opens a kind that takes files without changing a byte.
+	// Its tree then refuses every change.
+	DryRun bool
 	// At, unless zero, shows the store as it was then.
 	At time.Time
 	// MountPoint is set by a mount. With Write it keeps other writers out for as

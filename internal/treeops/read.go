@@ -58,6 +58,20 @@ func Usage(ctx context.Context, t tree.Tree) (usage tree.Usage, err error) {
 	return usage, err
 }
 
+// SizeUnder adds up the sizes at and below a path, as far as they can be read.
+func SizeUnder(ctx context.Context, t tree.Tree, path string) int64 {
+	top, err := tree.ResolveLink(t, path)
+	if err != nil || !top.Mode.IsDir() {
+		return top.Size
+	}
+	size := top.Size
+	_ = tree.Walk(t, top.ID, func(_ string, entry tree.Entry) error { // the work itself reports errors
+		size += entry.Attr.Size
+		return ctx.Err()
+	})
+	return size
+}
+
 // WorthCompacting reports whether at least a fifth of a store, and 1 MiB, is dead.
 func WorthCompacting(usage tree.Usage) bool {
 	return usage.DeadBytes >= 1<<20 && usage.DeadBytes >= usage.LiveBytes/4

@@ -11,8 +11,10 @@ func TestBesideAMount(t *testing.T) {
 	dir, store := newStore(t)
 	mount := testkit.Mount(t, store)
 	shell(t, mount.Dir, `seq 400000 >big; echo kept >file; sync big; rm big; sync file`)
-	if result := testkit.Try(t, "filesys", "rm", store, "file"); result.Code != 1 || !strings.Contains(result.Stderr, mount.Dir) {
-		t.Errorf("a second writer is not told of the mount: %+v", result)
+	for _, flag := range []string{"-f", "--dry-run"} {
+		if result := testkit.Try(t, "filesys", "rm", flag, store, "file"); result.Code != 1 || !strings.Contains(result.Stderr, mount.Dir) {
+			t.Errorf("rm %s is not told of the mount: %+v", flag, result)
+		}
 	}
 	got := shell(t, dir, `filesys compact s >/dev/null; filesys check s >/dev/null; filesys cat s file; cat "$1"; find s/fs.data -size +1M`, mount.Path("file"))
 	if got != "kept\nkept\n" {

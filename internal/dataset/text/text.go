@@ -48,6 +48,16 @@ func wideEncoding(start []byte) encoding.Encoding {
 	return nil
 }
 
+// AsUTF8 buffers input, and decodes it if it is UTF-16 or UTF-32.
+func AsUTF8(input io.Reader, bufferSize int) *bufio.Reader {
+	reader := bufio.NewReaderSize(input, bufferSize)
+	start, _ := reader.Peek(4) // a read error comes again with the next read
+	if wide := wideEncoding(start); wide != nil {
+		return bufio.NewReaderSize(wide.NewDecoder().Reader(reader), bufferSize)
+	}
+	return reader
+}
+
 // IsSpace counts byte-order marks and the end-of-file mark of DOS as space too.
 func IsSpace(r rune) bool { return unicode.IsSpace(r) || r == '\uFEFF' || r == 0x1a }
 
@@ -57,12 +67,7 @@ func Trim(text []byte) []byte { return bytes.TrimFunc(text, IsSpace) }
 // Lines calls yield for each line that is not blank, until it returns an error.
 // size is a hint of the input's length.
 func Lines(input io.Reader, size int64, yield func(Line) error) error {
-	bufferSize := int(min(size+16, 256<<10))
-	reader := bufio.NewReaderSize(input, bufferSize)
-	start, _ := reader.Peek(4) // a read error comes again below
-	if wide := wideEncoding(start); wide != nil {
-		reader = bufio.NewReaderSize(wide.NewDecoder().Reader(reader), bufferSize)
-	}
+	reader := AsUTF8(input, int(min(size+16, 256<<10)))
 	var offset int64
 	var raw []byte
 	for number := 1; ; number++ {
