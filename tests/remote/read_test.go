@@ -11,9 +11,11 @@ import (
 	"sync/atomic"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/seqfs/seqfs/internal/testkit"
 	"github.com/seqfs/seqfs/internal/testkit/s3test"
+	"github.com/seqfs/seqfs/internal/timespec"
 )
 
 func TestPlainBundleObjectMounts(t *testing.T) {
@@ -30,6 +32,17 @@ func TestPlainBundleObjectMounts(t *testing.T) {
 	}
 	s.wantFiles(m.Dir)
 	s.wantStore("$URL")
+}
+
+func TestHistoryIsReadFromTheDestination(t *testing.T) {
+	s := newSite(t, hashed)
+	s.add(2, 100)
+	then := timespec.Format(time.Now())
+	s.sh("filesys rm store file-00001")
+	s.push("")
+	s.sh("filesys export --at " + then + " $URL then")
+	s.wantFiles("then")
+	s.wantFiles(s.mount("--at", then).Dir)
 }
 
 func TestOneBundleIsPushedAndPulled(t *testing.T) {
