@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/seqfs/seqfs/internal/cli"
+	"github.com/seqfs/seqfs/internal/timespec"
 	"github.com/seqfs/seqfs/internal/treeops"
 	"github.com/seqfs/seqfs/internal/unixmode"
 	"github.com/seqfs/seqfs/maint"
@@ -84,11 +85,12 @@ func printBundled(out *cli.Output, path string, attr tree.Attr, long bool) error
 	}
 	if out.JSON {
 		return out.Encode(struct {
-			Path  string    `json:"path"`
-			Mode  string    `json:"mode"`
-			Size  int64     `json:"size"`
-			Mtime time.Time `json:"mtime"`
-		}{path, fmt.Sprintf("%04o", unixmode.To(attr.Mode)&0o7777), attr.Size, attr.Mtime.UTC()})
+			Path    string `json:"path"`
+			PathHex string `json:"path_hex,omitempty"`
+			Mode    string `json:"mode"`
+			Size    int64  `json:"size"`
+			Mtime   string `json:"mtime"`
+		}{path, cli.HexUnlessText(path), fmt.Sprintf("%04o", unixmode.To(attr.Mode)&0o7777), attr.Size, timespec.Format(attr.Mtime)})
 	}
 	if long {
 		out.Printf("%s %12d %s ", attr.Mode, attr.Size, attr.Mtime.UTC().Format(time.RFC3339))

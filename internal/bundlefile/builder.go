@@ -1,8 +1,10 @@
 package bundlefile
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"os"
 	"path/filepath"
@@ -101,17 +103,9 @@ func (b *Builder) Add(e Entry) {
 // Adopt copies all of another bundle's contents as they are, unread, for
 // AddAdopted to refer to. It cannot be mixed with Store.
 func (b *Builder) Adopt(ctx context.Context, from *File, progress func(bytes int64)) error {
-	const step = 4 << 20
 	p := b.contents
-	for at := int64(0); at < from.StoredBytes(); at += step {
-		n := min(step, from.StoredBytes()-at)
-		err := from.data.View(headerSize+at, n, func(stored []byte) error {
-			return segfile.WriteBehind(b.file, stored, headerSize+p.stored+at)
-		})
-		if err := errors.Join(err, ctx.Err()); err != nil {
-			return err
-		}
-		progress(n)
+	if err := b.copyContents(ctx, from, progress); err != nil {
+		return err
 	}
 	room := make([]block, min(from.blocks, 4096))
 	for number := int64(0); number < from.blocks; {
@@ -135,6 +129,32 @@ func (b *Builder) Adopt(ctx context.Context, from *File, progress func(bytes int
 	}
 	b.adopted[from] = p.blocks
 	p.blocks, p.stored, p.plain = p.blocks+from.blocks, p.stored+from.StoredBytes(), p.plain+from.PlainBytes
+	return nil
+}
+
+func (b *Builder) copyContents(ctx context.Context, from *File, progress func(bytes int64)) error {
+	const step = 8 << 20
+	source, err := disk.Open(from.Path)
+	if err != nil {
+		return err
+	}
+	defer source.Close()
+	if header, _, err := readHeader(source); err != nil || header != from.Header {
+		return cmp.Or(err, fmt.Errorf("%s was replaced while it was being combined; try again", from.Path))
+	}
+	for at, n := int64(0), int64(0); at < from.StoredBytes(); at += n {
+		to := headerSize + b.contents.stored + at
+		n = min(step-to%step, from.StoredBytes()-at)
+		if copied := disk.CopyInKernel(b.file, to, source, headerSize+at, n); copied == n {
+			b.file.Advise(to, n, disk.StartWriting)
+		} else {
+			err = from.data.View(headerSize+at, n, func(stored []byte) error { return segfile.WriteBehind(b.file, stored, to) })
+		}
+		if err := errors.Join(err, ctx.Err()); err != nil {
+			return err
+		}
+		progress(n)
+	}
 	return nil
 }
 

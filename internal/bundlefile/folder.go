@@ -46,11 +46,13 @@ func PathsAt(path string) (paths []string, isFolder bool, err error) {
 	return paths, true, err
 }
 
-// Looks reports whether path is a bundle, sound or not, or a folder that holds one.
+// Looks reports whether path is a bundle, sound or not, or a folder that holds
+// one or has been pushed as a folder of them.
 func Looks(path string, info disk.Info) bool {
 	if info.Mode.IsDir() {
 		paths, _ := Paths(path)
-		return len(paths) > 0
+		_, err := disk.Stat(filepath.Join(path, folderIDName))
+		return len(paths) > 0 || err == nil
 	}
 	if strings.HasSuffix(path, Suffix) {
 		return true

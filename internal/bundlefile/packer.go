@@ -9,7 +9,12 @@ import (
 	"github.com/seqfs/seqfs/internal/segfile"
 )
 
-const batchSize = 1 << 20
+const (
+	batchSize = 1 << 20
+	// sharedBlockSize is as far as small files fill a block together. Reading one
+	// unpacks them all, and larger blocks shrink only a little better.
+	sharedBlockSize = 8 << 10
+)
 
 func packers() int { return min(runtime.GOMAXPROCS(0), 8) }
 
@@ -56,7 +61,7 @@ func newPacker(id ID, file disk.File, rows *spool) *packer {
 // error apart from its own, after which the bundle is lost.
 func (p *packer) add(e *Entry, contents io.Reader) (readErr, err error) {
 	size := int(e.blockSize())
-	if p.shared > 0 && (!e.packed || e.Size > int64(size-p.shared)) {
+	if p.shared > 0 && (!e.packed || e.Size > int64(sharedBlockSize-p.shared)) {
 		p.closeShared()
 	}
 	e.first, e.skip = p.blocks, int32(p.shared)

@@ -18,6 +18,10 @@ import (
 type scarceIndex struct {
 	raw     []byte
 	entries []indexEntry
+	// heads holds the 8 bytes that follow prefix in each key but the first. A search
+	// among them stays in the processor's cache.
+	heads  []uint64
+	prefix []byte
 }
 
 // indexEntry holds a key after all of the block before, and not after its own first.
@@ -37,14 +41,32 @@ func decodeIndex(raw []byte, table *Table) (*scarceIndex, bool) {
 		fields.Bytes(int(entry.keyLen))
 		index.entries = append(index.entries, entry)
 	}
+	if count := len(index.entries); count > 1 && !fields.Bad {
+		low, high := index.key(1), index.key(count-1)
+		index.prefix, index.heads = low[:commonLength(low, high)], make([]uint64, count)
+		for i := 1; i < count; i++ {
+			index.heads[i] = index.headOf(index.key(i))
+		}
+	}
 	return index, !fields.Bad
+}
+
+func (x *scarceIndex) key(i int) []byte { return x.raw[x.entries[i].keyAt:][:x.entries[i].keyLen] }
+
+func (x *scarceIndex) headOf(key []byte) uint64 {
+	var head [8]byte
+	copy(head[:], key[min(len(key), len(x.prefix)):])
+	return order.Uint64(head[:])
 }
 
 // blockOf returns the only block that can hold a key.
 func (x *scarceIndex) blockOf(key []byte) (indexEntry, bool) {
+	head, byHead := x.headOf(key), bytes.HasPrefix(key, x.prefix)
 	after := sort.Search(len(x.entries), func(i int) bool {
-		e := &x.entries[i]
-		return bytes.Compare(x.raw[e.keyAt:][:e.keyLen], key) > 0
+		if byHead && i > 0 && x.heads[i] != head {
+			return x.heads[i] > head
+		}
+		return bytes.Compare(x.key(i), key) > 0
 	})
 	if after == 0 {
 		return indexEntry{}, false
@@ -128,10 +150,11 @@ func (t *Table) derive(ctx context.Context) (index []byte, bloom bloomFilter, er
 }
 
 // shortestAfter returns the shortest start of key that sorts after last.
-func shortestAfter(last, key []byte) []byte {
-	common := 0
-	for common < len(last) && last[common] == key[common] {
-		common++
+func shortestAfter(last, key []byte) []byte { return key[:min(commonLength(last, key)+1, len(key))] }
+
+func commonLength(a, b []byte) (n int) {
+	for n < min(len(a), len(b)) && a[n] == b[n] {
+		n++
 	}
-	return key[:min(common+1, len(key))]
+	return n
 }

@@ -8,7 +8,13 @@ import (
 	"github.com/seqfs/seqfs/superblock"
 )
 
-const tableBlockSize = 4 << 10
+// A look-up verifies a whole block, so blocks are small; but they hold several keys
+// where they can, to keep the index scarce.
+const (
+	tableBlockSize  = 4 << 10
+	smallBlockSize  = 1 << 10
+	smallBlockCount = 8
+)
 
 // Table is the sorted part of a generation. It never changes.
 type Table struct {

@@ -16,6 +16,7 @@ type Writer struct {
 	identity   Identity
 	blocks     blockWriter
 	records    []byte
+	count      int // of those records
 	large      []Record
 	largeBytes int64
 	keys       int64
@@ -42,7 +43,8 @@ func (w *Writer) Add(r *Record) error {
 	if r.Size > maxSmall {
 		w.large, w.largeBytes = append(w.large, *r), w.largeBytes+r.Size
 	}
-	if len(w.records) >= tableBlockSize || w.largeBytes >= writeSize {
+	w.count++
+	if len(w.records) >= tableBlockSize || len(w.records) >= smallBlockSize && w.count >= smallBlockCount || w.largeBytes >= writeSize {
 		return w.closeBlock()
 	}
 	if r.Size > maxSmall && r.InMemory() {
@@ -57,7 +59,7 @@ func (w *Writer) closeBlock() error {
 	}
 	err := w.blocks.write(w.records, w.large)
 	clear(w.large)
-	w.records, w.large, w.largeBytes = w.records[:0], w.large[:0], 0
+	w.records, w.count, w.large, w.largeBytes = w.records[:0], 0, w.large[:0], 0
 	return err
 }
 

@@ -1,17 +1,23 @@
 package store
 
 import (
+	"context"
+	"fmt"
+
 	"github.com/seqfs/seqfs/internal/bundlefile"
 	"github.com/seqfs/seqfs/internal/disk"
+	"github.com/seqfs/seqfs/maint"
 	"github.com/seqfs/seqfs/segment/bundle"
 	"github.com/seqfs/seqfs/tree"
 )
+
+const bundleType = "bundle"
 
 // bundleKind is one bundle, or a folder of them.
 var bundleKind = Kind{
 	Detect: func(path string, info disk.Info) string {
 		if bundlefile.Looks(path, info) {
-			return "bundle"
+			return bundleType
 		}
 		return ""
 	},
@@ -22,6 +28,9 @@ var bundleKind = Kind{
 		}
 		return reader, nil
 	},
-	Check:    bundle.Check,
+	Check: bundle.Check,
+	Compact: func(_ context.Context, path string, _ maint.Options) (maint.Report, error) {
+		return maint.Report{}, fmt.Errorf("%s: a bundle never changes; write one without the dead bytes with: fct bundle merge", path)
+	},
 	Snapshot: bundlefile.Snapshot,
 }

@@ -43,6 +43,9 @@ func Detect(path string) (Kind, string, error) {
 // Open opens the store at path, whatever its kind.
 func Open(path string, options Options) (Store, error) {
 	kind, name, err := Detect(path)
+	if errors.Is(err, fault.ErrForeign) && options.IndexName != "" {
+		kind, name, err = bundleKind, bundleType, nil // a folder whose bundles are yet to come
+	}
 	if err != nil {
 		return Store{}, err
 	}

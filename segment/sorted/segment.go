@@ -14,10 +14,10 @@ import (
 	"io/fs"
 	"sync"
 	"sync/atomic"
-	"syscall"
 	"time"
 
 	"github.com/seqfs/seqfs/internal/disk"
+	"github.com/seqfs/seqfs/internal/fault"
 	"github.com/seqfs/seqfs/internal/poll"
 	"github.com/seqfs/seqfs/internal/sortedfile"
 )
@@ -29,12 +29,7 @@ const (
 )
 
 // ErrNotFound is the error for a key that a segment does not hold. It matches [fs.ErrNotExist].
-var ErrNotFound error = notFound{}
-
-type notFound struct{}
-
-func (notFound) Error() string { return "no such key" }
-func (notFound) Unwrap() error { return syscall.ENOENT }
+var ErrNotFound error = fault.NotFound("no such key")
 
 // Options says how to open a segment. The zero Options opens it for reading.
 type Options struct {

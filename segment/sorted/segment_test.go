@@ -127,6 +127,37 @@ func bulkLoad(t *testing.T, s *Segment, random *rand.Rand, model contents) {
 	check(t, bulk.Close())
 }
 
+// Keys of every length from a tiny alphabet share long starts, which the index must tell apart.
+func TestSeekAmongKeysThatAreAlike(t *testing.T) {
+	random := rand.New(rand.NewPCG(5, 5))
+	for _, prefix := range []string{"", "a long start/"} {
+		alike := func() string {
+			key := []byte(prefix + strings.Repeat("\x00", 7*random.IntN(2)))
+			for range random.IntN(9) {
+				key = append(key, "\x00a\xff"[random.IntN(3)])
+			}
+			return string(key)
+		}
+		s, model := open(t, newDir(t), writing), contents{}
+		for range 800 {
+			key := alike()
+			model[key] = strings.Repeat("v", 300)
+			put(t, s, key, model[key])
+		}
+		check(t, s.Compact(t.Context()))
+		expect(t, s, model)
+		keys := slices.Sorted(maps.Keys(model))
+		for range 800 {
+			start := alike()
+			start = start[:random.IntN(len(start)+1)] + []string{"", "z"}[random.IntN(2)]
+			at, _ := slices.BinarySearch(keys, start)
+			if it := s.Iterate([]byte(start)); it.Next() != (at < len(keys)) || at < len(keys) && string(it.Key()) != keys[at] {
+				t.Fatalf("from %q the first key is %q", start, it.Key())
+			}
+		}
+	}
+}
+
 func TestEachCacheIsLoadedWhenNeededAndCanBeDropped(t *testing.T) {
 	dir := newDir(t)
 	writer := open(t, dir, writing)
