@@ -98,7 +98,7 @@ func TestDamagedObjectsAreErrorsUntilSentAgain(t *testing.T) {
 			s := newSite(t, hashed)
 			s.add(10, 300<<10)
 			s.push("")
-			s.add(1, 100) // which puts the index and the root directory in another object
+			s.add(1, 100) // which puts the index in another object
 			s.push("")
 			s.sh("largest=$(find " + s.objects + " -type f -size +2M); " + damage)
 			m := s.mount()
@@ -112,7 +112,8 @@ func TestDamagedObjectsAreErrorsUntilSentAgain(t *testing.T) {
 					t.Errorf("%s gave %d bytes that differ: %v", name, len(got), err)
 				}
 			}
-			if failed == 0 || failed > 4 || !strings.Contains(m.Log(), "objects/") {
+			// A cut also takes the record of the directory, which all files need.
+			if failed == 0 || name == "changed" && failed > 2 || !strings.Contains(m.Log(), "objects/") {
 				t.Errorf("%d of 11 files gave EIO, and the log says:\n%s", failed, m.Log())
 			}
 			s.fails("filesys check --accurate $URL", "")
