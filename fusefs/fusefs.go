@@ -17,6 +17,7 @@ import (
 	"log"
 	"os"
 	"runtime/debug"
+	"slices"
 	"strconv"
 	"sync"
 
@@ -68,7 +69,8 @@ type Server struct {
 const defaultReadAhead = 2 * fusedev.MaxTransfer
 
 // Mount serves a tree on a directory, and returns once the mount answers. The tree
-// stays the caller's to close, after [Server.Wait].
+// stays the caller's to close, after [Server.Wait]. Unless it is a [tree.Watcher], the
+// kernel may go on showing what has been changed by other means than the mount.
 func Mount(served tree.Tree, dir string, options Options) (*Server, error) {
 	dir, err := mountpoint.Resolve(dir)
 	if err != nil {
@@ -144,18 +146,18 @@ func (s *Server) Mounted() bool { return s.fs.conn.Connected() }
 
 // Unmount removes the mount and ends serving. While files are open it fails with
 // EBUSY, unless force is set: then what they wrote is kept, and using them fails.
+// With force, serving ends even if the mount cannot be removed.
 func (s *Server) Unmount(force bool) error {
-	if s.Mounted() {
-		if err := s.detach(force); err != nil {
-			return err
-		}
+	err := s.detach(force)
+	if err != nil && !force {
+		return err
 	}
 	if s.Mounted() {
 		// Open files or another mount namespace hold on to it, so the kernel has not
 		// yet sent what was written through shared mappings.
 		s.fs.writeBack()
 	}
-	return s.stop()
+	return errors.Join(err, s.stop())
 }
 
 // detach goes by the device, as the mount may have been moved or bound elsewhere.
@@ -165,19 +167,12 @@ func (s *Server) detach(force bool) error {
 		if err != nil {
 			return err
 		}
-		dir := ""
-		for _, mount := range mounts {
-			if mount.Device == s.mount.Device {
-				dir = mount.Dir
-			} else if mount.Dir == dir {
-				return fmt.Errorf("%s is covered by a mount of %s; unmount that first", dir, mount.Source)
-			}
-		}
+		mounts = slices.DeleteFunc(mounts, func(mount mountpoint.Mount) bool { return mount.Device != s.mount.Device })
 		// Once the mount has gone, its device number may be given to another.
-		if dir == "" || !s.Mounted() {
+		if len(mounts) == 0 || !s.Mounted() {
 			return nil
 		}
-		if err := mountpoint.Detach(dir, force); err != nil {
+		if err := mounts[len(mounts)-1].Detach(force); err != nil {
 			return err
 		}
 	}

@@ -1,10 +1,12 @@
 package control
 
 import (
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"net"
 	"os"
+	"slices"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -17,14 +19,21 @@ const addressPrefix = "@seqfs/"
 type address struct {
 	device string // the mount's, as in the mount table
 	store  string // the store's identity if it is mounted read-write
-	nonce  string // keeps anyone from taking the address first
+	nonce  string // sorts by age, and keeps anyone from taking the address first
+}
+
+func newNonce() string {
+	var now unix.Timespec
+	_ = unix.ClockGettime(unix.CLOCK_BOOTTIME, &now) // cannot fail for this clock
+	return fmt.Sprintf("%016x.%.16s", now.Nano(), rand.Text())
 }
 
 func (a address) socket() *net.UnixAddr {
 	return &net.UnixAddr{Net: "unix", Name: addressPrefix + a.device + "/" + a.store + "/" + a.nonce}
 }
 
-// listening returns the addresses in the kernel's table of sockets.
+// listening returns the addresses in the kernel's table of sockets, newest first: a
+// daemon that is still closing its store may have a newer mount's device number.
 func listening() []address {
 	table, _ := os.ReadFile("/proc/net/unix") // without it no daemon can be found
 	var found []address
@@ -34,6 +43,7 @@ func listening() []address {
 			found = append(found, address{device: parts[0], store: parts[1], nonce: parts[2]})
 		}
 	}
+	slices.SortFunc(found, func(a, b address) int { return strings.Compare(b.nonce, a.nonce) })
 	return found
 }
 

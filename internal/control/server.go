@@ -2,7 +2,6 @@ package control
 
 import (
 	"context"
-	"crypto/rand"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -43,7 +42,7 @@ type Server struct {
 // the store's path if it is mounted read-write.
 func Listen(device, writtenStore string, daemon Daemon) (*Server, error) {
 	identity, _ := identify(writtenStore)
-	listener, err := net.ListenUnix("unix", address{device: device, store: identity, nonce: rand.Text()}.socket())
+	listener, err := net.ListenUnix("unix", address{device: device, store: identity, nonce: newNonce()}.socket())
 	if err != nil {
 		return nil, fmt.Errorf("opening the control socket: %w", err)
 	}

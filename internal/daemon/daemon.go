@@ -3,6 +3,7 @@
 package daemon
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -267,7 +268,7 @@ func (d *daemon) Unmount(force bool) error {
 		return err
 	}
 	<-d.closed
-	return d.closeErr
+	return cmp.Or(d.closeErr, err)
 }
 
 func (d *daemon) Closing() <-chan struct{} {

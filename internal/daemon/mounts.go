@@ -123,5 +123,5 @@ func syncAndDetach(mount mountpoint.Mount, force bool) error {
 	if err != nil && !force {
 		return fmt.Errorf("%w; add --force to unmount all the same", err)
 	}
-	return mountpoint.Detach(mount.Dir, force)
+	return mount.Detach(force)
 }

@@ -159,15 +159,23 @@ func Detach(dir string, lazy bool) error {
 	return nil
 }
 
+// Detach is [Detach] that leaves alone whatever has been mounted on top.
+func (m Mount) Detach(lazy bool) error {
+	if m.Covered {
+		return fmt.Errorf("another file system is mounted over %s; unmount that first", m.Dir)
+	}
+	return Detach(m.Dir, lazy)
+}
+
 // Clear removes a mount whose daemon has been killed. It also fails the requests
 // that nobody will answer, since one of the daemon's own threads may be waiting for them.
 func (m Mount) Clear() error {
-	if unix.Unmount(m.Dir, unix.UMOUNT_NOFOLLOW|unix.MNT_FORCE|unix.MNT_DETACH) == nil {
+	if !m.Covered && unix.Unmount(m.Dir, unix.UMOUNT_NOFOLLOW|unix.MNT_FORCE|unix.MNT_DETACH) == nil {
 		return nil
 	}
 	if abort, err := os.OpenFile("/sys/fs/fuse/connections/"+strings.TrimPrefix(m.Device, "0:")+"/abort", os.O_WRONLY, 0); err == nil {
 		_, _ = abort.WriteString("1") // most often there is nothing left to abort
 		abort.Close()
 	}
-	return Detach(m.Dir, true)
+	return m.Detach(true)
 }

@@ -27,6 +27,10 @@ type Mount struct {
 	Device   string // "major:minor"
 	Owner    uint32
 	ReadOnly bool
+	// Covered is set if another file system is mounted on top, which is then what Dir names.
+	Covered bool
+
+	id string
 }
 
 // List returns our mounts, oldest first.
@@ -49,13 +53,17 @@ func Find(dir string) (mount Mount, found bool, err error) {
 // parseTable reads the format described in proc_pid_mountinfo(5).
 func parseTable(table string) []Mount {
 	var mounts []Mount
+	children := map[[2]string]bool{} // by the parent's id and the directory
 	for line := range strings.Lines(table) {
 		before, after, _ := strings.Cut(strings.TrimSuffix(line, "\n"), " - ")
 		place, system := strings.Split(before, " "), strings.Split(after, " ")
-		if len(place) < 6 || len(system) < 3 || system[0] != Type {
+		if len(place) < 6 || len(system) < 3 {
 			continue
 		}
-		mount := Mount{Device: place[2], Dir: unescape(place[4]), Source: unescape(system[1])}
+		if children[[2]string{place[1], unescape(place[4])}] = true; system[0] != Type {
+			continue
+		}
+		mount := Mount{id: place[0], Device: place[2], Dir: unescape(place[4]), Source: unescape(system[1])}
 		for option := range strings.SplitSeq(place[5]+","+system[2], ",") {
 			if owner, ok := strings.CutPrefix(option, "user_id="); ok {
 				id, _ := strconv.ParseUint(owner, 10, 32)
@@ -64,6 +72,9 @@ func parseTable(table string) []Mount {
 			mount.ReadOnly = mount.ReadOnly || option == "ro"
 		}
 		mounts = append(mounts, mount)
+	}
+	for i, mount := range mounts {
+		mounts[i].Covered = children[[2]string{mount.id, mount.Dir}]
 	}
 	return mounts
 }

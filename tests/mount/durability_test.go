@@ -209,3 +209,19 @@ func TestDeadMountIsReportedAndCleared(t *testing.T) {
 		refused "its last writes may be missing" seqfs unmount "$1"
 		same "$(ls -A "$1")" ""`, m.Dir)
 }
+
+// TestDiskFailsUnderAMount keeps a store on another mount, whose daemon it then kills.
+func TestDiskFailsUnderAMount(t *testing.T) {
+	t.Parallel()
+	disk, dir := mountNew(t, "hashed"), scratch(t)
+	shell(t, dir, `seqfs mount --create --log log "$1" mnt; echo safe >mnt/synced; sync mnt; echo text >mnt/unsynced`, disk.Path("store"))
+	disk.Kill()
+	shell(t, dir, `
+		refused "" bash -ec 'echo text >mnt/late; sync mnt/late'
+		refused "Read-only file system" mkdir mnt/dir
+		seqfs status mnt | grep -E "^state: +failed"
+		grep "read-only" log
+		refused "may not be saved" seqfs unmount mnt`)
+	disk.Start()
+	shell(t, dir, `seqfs mount "$1" mnt; same "$(cat mnt/synced)" safe; seqfs unmount mnt; filesys check --accurate "$1"`, disk.Path("store"))
+}

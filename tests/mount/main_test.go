@@ -88,7 +88,7 @@ func TestAsPlainUser(t *testing.T) {
 	testkit.NeedRoot(t)
 	testkit.NeedTool(t, "fusermount3")
 	t.Parallel()
-	names := []string{"TestPosix", "TestEverydayTools", "TestFeatures", "TestModel", "TestEndingsLoseNothing", "TestFirstCommands"}
+	names := []string{"TestPosix", "TestEverydayTools", "TestFeatures", "TestModel", "TestEndingsLoseNothing", "TestFirstCommands", "TestOddPaths"}
 	home := homeOf(t, plainUser)
 	shell(t, home, `cp "$1" tests; chmod 755 tests`, fmt.Sprintf("/proc/%d/exe", os.Getpid()))
 	output := shellAs(t, plainUser, home, `./tests -test.v -test.short -test.run "^($1)\$" 2>&1`, strings.Join(names, "|"))

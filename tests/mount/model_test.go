@@ -28,6 +28,7 @@ func TestModel(t *testing.T) {
 			seeds = 2
 		}
 	}
+	succeeded := map[string]int{}
 	for seed := range uint64(seeds) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			m := mountNew(t, "hashed")
@@ -41,6 +42,13 @@ func TestModel(t *testing.T) {
 					if history = append(history, want); got != want {
 						t.Fatalf("after\n%s\n got %s\nwant %s", strings.Join(history[max(len(history)-30, 0):len(history)-1], "\n"), got, want)
 					}
+					if name, _, _ := strings.Cut(want, " "); strings.HasSuffix(want, ": <nil>") {
+						succeeded[name]++
+					}
+					if step%50 == 0 && os.Geteuid() == 0 {
+						// A remount has the kernel forget all files that are not open.
+						must(t, unix.Mount("", m.Dir, "", unix.MS_REMOUNT|unix.MS_NOSUID|unix.MS_NODEV|unix.MS_NOATIME, ""))
+					}
 					if step == stepsPerRound/2 && seed%2 == 1 {
 						testkit.Run(t, "filesys", "compact", m.Store)
 					}
@@ -51,6 +59,12 @@ func TestModel(t *testing.T) {
 				expectSameLines(t, "the tree", describeTree(t, m.Dir, chosenTime), describeTree(t, plain.root, chosenTime))
 			}
 		})
+	}
+	t.Log(succeeded)
+	for _, operation := range operations {
+		if !t.Failed() && len(succeeded) > 0 && succeeded[operation.name] == 0 {
+			t.Errorf("%s never succeeded, so the test says little about it", operation.name)
+		}
 	}
 }
 
@@ -217,7 +231,7 @@ var operations = []struct {
 	{"ftruncate", func(s *side) error { return unix.Ftruncate(s.fd(), s.offset()) }},
 	{"fallocate", (*side).allocate},
 	{"fstat", (*side).statOpen},
-	{"drop pages", func(s *side) error { return unix.Fadvise(s.fd(), 0, 0, unix.FADV_DONTNEED) }},
+	{"fadvise", func(s *side) error { return unix.Fadvise(s.fd(), 0, 0, unix.FADV_DONTNEED) }},
 	{"mkdir", func(s *side) error { return unix.Mkdir(s.path(), 0o777) }},
 	{"rmdir", func(s *side) error { return unix.Rmdir(s.path()) }},
 	{"unlink", func(s *side) error { return unix.Unlink(s.path()) }},

@@ -49,10 +49,10 @@ func TestBadMounts(t *testing.T) {
 		fails 1 "in use" "seqfs unmount" seqfs mount --create store second`, testkit.Binary(t, "fct"), "FSYSVER=99")
 }
 
+// TestMachineWithoutFUSE runs alone, as its namespaces would keep other tests' mounts alive.
 func TestMachineWithoutFUSE(t *testing.T) {
 	testkit.NeedRoot(t)
 	testkit.NeedTool(t, "unshare", "setpriv", "fusermount3")
-	t.Parallel()
 	shell(t, homeOf(t, plainUser), refusing+`
 		lacking() { unshare -m bash -ec "$1"'; exec "$@"' bash "${@:2}"; }
 		user=(setpriv --reuid 65534 --regid 65534 --clear-groups)

@@ -14,11 +14,11 @@ import (
 )
 
 // TestMountCommandAndFstab installs the commands in a mount namespace of its own, in
-// the two ways that mount(8) can find them.
+// the two ways that mount(8) can find them. It runs alone, as the namespace would
+// keep other tests' mounts alive.
 func TestMountCommandAndFstab(t *testing.T) {
 	testkit.NeedRoot(t)
 	testkit.NeedTool(t, "mount.fuse3", "findmnt")
-	t.Parallel()
 	for name, install := range map[string]string{
 		"by mount.fuse": `[[ ! -e /sbin/mount.fuse.seqfs ]] || mount --bind /sbin/mount.fuse3 /sbin/mount.fuse.seqfs
 			mount -t tmpfs tmpfs /usr/local/sbin; ln -s "$seqfs" /usr/local/sbin/`,
