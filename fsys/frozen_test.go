@@ -16,6 +16,8 @@ import (
 	"github.com/seqfs/seqfs/tree"
 )
 
+func frozenStore(variant string) string { return filepath.Join("..", "testdata", "v1", variant) }
+
 func formatTime(when time.Time) string { return when.UTC().Format(time.RFC3339Nano) }
 
 // describe is a line for each name in a store, with all that can be seen of its file.
@@ -100,7 +102,7 @@ func TestFrozenStores(t *testing.T) {
 	var flags fsrecord.Flags
 	for variant, options := range variants {
 		t.Run(variant, func(t *testing.T) {
-			frozen, dir := filepath.Join("..", "testdata", "v1", variant), t.TempDir()
+			frozen, dir := frozenStore(variant), t.TempDir()
 			want, err := os.ReadFile(frozen + ".txt")
 			must(t, err)
 			firstLine, _, _ := strings.Cut(string(want), "\n")

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -92,7 +93,7 @@ func fromRoot(target string) string { return path.Clean("/" + target)[1:] }
 func (l *lister) listTree(target string) error {
 	top, err := tree.ResolveLink(l.tree, target)
 	if err != nil {
-		return fmt.Errorf("%s: %w", target, errors.Unwrap(err))
+		return fmt.Errorf("%s: %w", cmp.Or(target, "/"), errors.Unwrap(err))
 	}
 	base := fromRoot(target)
 	if !top.Mode.IsDir() {

@@ -27,6 +27,9 @@ func (c *copier) add(before, inode *fsrecord.Inode) *step {
 	c.to.op.steps = append(c.to.op.steps[:0], step{})
 	s := &c.to.op.steps[0]
 	s.before, s.Inode, s.Time = *before, *inode, max(c.from.state.LastTime, c.to.state.LastTime)
+	if c.mender != nil {
+		s.Content = 0 // two damaged files may claim the same
+	}
 	return s
 }
 
@@ -81,6 +84,7 @@ func (c *copier) copyEntry(child *entry) (copied bool, err error) {
 	} else if err := c.from.newest(child.id(), &r); err != nil {
 		return false, c.blame(child, err)
 	}
+	child.target = typed(withType(r.ID, r.Mode)) // should the two differ, the record's type counts
 	if r.IsDir() || r.Links > 1 || c.mender != nil {
 		if known, err := c.has(r.ID); err != nil || known && r.IsDir() {
 			return false, err

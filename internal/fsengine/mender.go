@@ -214,6 +214,9 @@ func (m *mender) assess() error {
 func (m *mender) examineRoot() (*record, error) {
 	root := new(record)
 	wrong, err := m.examine(rootID, syscall.S_IFDIR, root)
+	if !root.IsDir() {
+		root.Mode, root.Size, root.Allocated, wrong = syscall.S_IFDIR|0o700, 0, 0, "its newest record is not a directory's"
+	}
 	if root.Links = max(root.Links, 2); wrong != "" {
 		m.note(".", "damaged", wrong, "kept its entries; check its mode, owner and times")
 	}

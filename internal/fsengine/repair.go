@@ -202,6 +202,11 @@ func repairStore(ctx context.Context, dir string, options Options, job maint.Opt
 			return outcome, err
 		}
 		defer s.close()
+		if !s.needsRewrite() {
+			if err := s.recount(ctx, job); err != nil {
+				return outcome, err
+			}
+		}
 		outcome = s.report()
 		if s.needsRewrite() {
 			return outcome, s.rewrite(ctx, job, &outcome)

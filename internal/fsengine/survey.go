@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"path/filepath"
 	"runtime/debug"
+	"strings"
 	"syscall"
 
 	"github.com/seqfs/seqfs/internal/disk"
@@ -177,7 +178,7 @@ func (v *volume) checkShape(ctx context.Context) (findings []maint.Finding, err 
 		return findings, err
 	}
 	for v.index.Seek(&links, fsindex.Links, fsindex.Key{}, fsindex.MaxKey); links.Next(); {
-		if path, _ := paths.path(v, links.A); path[0] == '?' {
+		if path, _ := paths.path(v, links.A); strings.HasPrefix(path, "?") {
 			add(links.A, "unreachable", "no path from the root leads to it")
 		}
 	}
@@ -188,22 +189,35 @@ func (v *volume) checkShape(ctx context.Context) (findings []maint.Finding, err 
 }
 
 func (v *volume) walkShape(ctx context.Context, dir uint64, add func(id uint64, state, detail string)) (reached int64, err error) {
+	row, err := v.index.Get(fsindex.Inodes, fsindex.Key{A: dir})
+	if err != nil {
+		return 0, err
+	} else if typed(row.Y).mode() != syscall.S_IFDIR {
+		add(dir, "damaged", "it is named as a directory, and is none")
+		return 0, nil
+	}
 	links := uint64(2)
 	if scanErr := v.scanOf(fsindex.Entries, dir, 0, func(c *fsindex.Cursor) bool {
-		if reached++; typed(c.X).mode() == syscall.S_IFDIR {
+		if reached++; typed(c.X).mode() != syscall.S_IFDIR {
+			return true
+		}
+		// Entering a directory only by its one link keeps the walk out of loops.
+		var link fsindex.Row
+		if link, err = v.index.Get(fsindex.Links, fsindex.Key{A: typed(c.X).number(), B: c.B}); link.X == dir {
 			var below int64
-			below, err = v.walkShape(ctx, typed(c.X).number(), add)
+			below, err = v.walkShape(ctx, link.A, add)
 			reached, links = reached+below, links+1
+		} else if err == nil {
+			add(typed(c.X).number(), "link_count", "it has a name that it does not know of")
 		}
 		return err == nil
 	}); scanErr != nil || err != nil {
 		return 0, errors.Join(scanErr, err)
 	}
-	row, err := v.index.Get(fsindex.Inodes, fsindex.Key{A: dir})
-	if stated := typed(row.Y).number(); err == nil && stated != links {
+	if stated := typed(row.Y).number(); stated != links {
 		add(dir, "link_count", fmt.Sprintf("its link count is %d and should be %d", stated, links))
 	}
-	return reached, errors.Join(err, ctx.Err())
+	return reached, ctx.Err()
 }
 
 // nextSound is nextData for a damaged file: it leaves out what does not verify.

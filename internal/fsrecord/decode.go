@@ -123,7 +123,7 @@ func (r *Record) Decode(key []byte, valueLen int64) error {
 		r.Change = Weight{d.signed(), d.signed(), d.signed()}
 	}
 	r.decodeParts(&d, valueLen)
-	if d.bad || d.at != len(key) || !validID(r.ID) || !ValidType(r.Mode) || r.Stamp < 0 || valueLen > MaxValue {
+	if d.bad || d.at != len(key) || !validID(r.ID) || !ValidType(r.Mode) || r.IsDir() && r.Size > 0 || r.Stamp < 0 || valueLen > MaxValue {
 		return ErrMalformed
 	}
 	return nil

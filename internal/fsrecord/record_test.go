@@ -65,6 +65,9 @@ func (g generator) record() Record {
 	r := Record{Flags: Flags(g.IntN(int(hasStamp))), Time: g.upTo(math.MaxInt64), Previous: g.id(), Stored: 1 + g.upTo(MaxValue-1)}
 	r.ID, r.Version, r.Mode = g.id(), uint64(g.signed()), types[g.IntN(len(types))]|g.Uint32N(0o10000)
 	r.Links, r.UID, r.GID, r.Size = g.small(), g.small(), g.small(), g.upTo(math.MaxInt64)
+	if r.IsDir() {
+		r.Size = 0
+	}
 	r.Allocated, r.Stamp, r.OldStamp = g.upTo(r.Size), g.upTo(math.MaxInt64), g.upTo(math.MaxInt64)
 	r.Ctime = g.time(TimeAt(r.Time))
 	r.Mtime = g.time(r.Ctime)
@@ -121,6 +124,7 @@ func TestRoundTrip(t *testing.T) {
 func TestNonsenseIsRefused(t *testing.T) {
 	for name, spoil := range map[string]func(*Record){
 		"an unknown flag":           func(r *Record) { r.Flags |= allFlags + 1 },
+		"a directory with a size":   func(r *Record) { r.Mode = syscall.S_IFDIR },
 		"inode 0":                   func(r *Record) { r.ID = 0 },
 		"too large an inode":        func(r *Record) { r.ID = MaxID + 1 },
 		"no type":                   func(r *Record) { r.Mode = 0o644 },

@@ -3,6 +3,7 @@
 package treeops
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -60,7 +61,7 @@ func at(path string, err error) error {
 	if len(path) > longest {
 		path = path[:longest] + "..."
 	}
-	return fmt.Errorf("%s: %w", path, err)
+	return fmt.Errorf("%s: %w", cmp.Or(path, "/"), err)
 }
 
 func split(whole string) (dir, name string, err error) {
