@@ -21,6 +21,7 @@ import (
 	"time"
 
 	"github.com/seqfs/seqfs/internal/fsengine"
+	"github.com/seqfs/seqfs/internal/fslog"
 	"github.com/seqfs/seqfs/maint"
 	"github.com/seqfs/seqfs/tree"
 )
@@ -52,7 +53,7 @@ type Options struct {
 func (o Options) engine() fsengine.Options {
 	return fsengine.Options{
 		AppendOnly: o.AppendOnly, Compress: o.Compress, ReadOnly: o.ReadOnly, At: o.At, IndexInRAM: o.IndexInRAM,
-		NoDataCache: o.NoDataCache, ReadAhead: o.ReadAhead, SyncInterval: o.SyncInterval, Warn: o.Warn,
+		NoDataCache: o.NoDataCache, ReadAhead: o.ReadAhead, SyncInterval: o.SyncInterval, Warn: o.Warn, Access: fslog.Repeated,
 	}
 }
 

@@ -1,6 +1,7 @@
 package fsengine
 
 import (
+	"bytes"
 	"context"
 	"fmt"
 
@@ -162,8 +163,9 @@ func (c *copier) nextData(r *record, offset int64) (start, end int64, err error)
 
 func (c *copier) copyXattrs(inode fsrecord.Inode) error {
 	return c.from.xattrs(&inode, func(r *record, err error) error {
-		var value []byte
+		var name, value []byte
 		if err == nil {
+			name = bytes.Clone(r.XattrName) // reading the value may move the window
 			value, err = c.from.xattrValue(r)
 		}
 		if c.mender != nil && isDamage(err) {
@@ -172,7 +174,7 @@ func (c *copier) copyXattrs(inode fsrecord.Inode) error {
 			return err
 		}
 		s := c.add(&inode, &inode)
-		s.Flags, s.XattrName, s.value = fsrecord.SetsXattr, r.XattrName, value
+		s.Flags, s.XattrName, s.value = fsrecord.SetsXattr, name, value
 		return c.commit()
 	})
 }

@@ -47,7 +47,7 @@ type Engine struct {
 
 	held    holds
 	watch   watchers
-	lastDir atomic.Pointer[resolvedDir]
+	dirs    [resolvedDirs]atomic.Pointer[resolvedDir]
 	life    context.Context
 	stop    context.CancelFunc
 	stopped chan struct{}

@@ -19,6 +19,7 @@ import (
 
 	"github.com/seqfs/seqfs/internal/disk"
 	"github.com/seqfs/seqfs/internal/disk/crashdisk"
+	"github.com/seqfs/seqfs/internal/fslog"
 	"github.com/seqfs/seqfs/maint"
 	"github.com/seqfs/seqfs/tree"
 )
@@ -45,7 +46,7 @@ func (c *testClock) advance(d time.Duration) { c.nanos.Add(int64(d)) }
 // variants are the kinds of store that every property must hold for.
 var variants = map[string]Options{
 	"hashed": {},
-	"append": {AppendOnly: true},
+	"append": {AppendOnly: true, Access: fslog.Repeated},
 	"zstd":   {Compress: true},
 }
 

@@ -18,6 +18,8 @@ type Options struct {
 	// until they are forgotten.
 	MountPoint string
 
+	// Access tunes how the data file is read.
+	Access       fslog.Access
 	IndexInRAM   bool
 	NoDataCache  bool
 	ReadAhead    int64
@@ -51,5 +53,5 @@ func (o *Options) warn(err error) {
 }
 
 func (o *Options) logConfig(dir string, writable bool) fslog.Config {
-	return fslog.Config{Writable: writable, NoCache: o.NoDataCache, ReadAhead: o.ReadAhead, Remedy: "run: " + command("repair", dir)}
+	return fslog.Config{Writable: writable, Access: o.Access, NoCache: o.NoDataCache, ReadAhead: o.ReadAhead, Remedy: "run: " + command("repair", dir)}
 }

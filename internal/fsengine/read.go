@@ -7,6 +7,8 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/cespare/xxhash/v2"
+
 	"github.com/seqfs/seqfs/internal/fsindex"
 	"github.com/seqfs/seqfs/internal/unixmode"
 	"github.com/seqfs/seqfs/tree"
@@ -142,7 +144,10 @@ func (e *Engine) HistoryStart() (start time.Time) {
 // AppendOnly reports whether the store is of the append type.
 func (e *Engine) AppendOnly() bool { return e.appendOnly }
 
-// resolvedDir is the last directory that a path led to.
+// resolvedDirs is how many directories are remembered, each in the slot of its path's hash.
+const resolvedDirs = 4096
+
+// resolvedDir is a directory that a path led to.
 type resolvedDir struct {
 	path     string
 	id       uint64
@@ -158,7 +163,8 @@ func (e *Engine) resolve(v *volume, from tree.ID, path string) (dir uint64, name
 	if cut < 0 {
 		return uint64(from), path, nil
 	}
-	last := e.lastDir.Load()
+	slot := &e.dirs[xxhash.Sum64String(path[:cut])%resolvedDirs]
+	last := slot.Load()
 	if last != nil && last.reshapes == v.reshapes && from == tree.Root && last.path == path[:cut] {
 		return last.id, path[cut+1:], nil
 	}
@@ -177,9 +183,9 @@ func (e *Engine) resolve(v *volume, from tree.ID, path string) (dir uint64, name
 		}
 		dir = found.id()
 	}
-	// Random access would replace the entry each time, and have the cores fight over it.
+	// With more directories than slots, each look-up would replace an entry, and have the cores fight over it.
 	if from == tree.Root && rand.Uint32()%8 == 0 {
-		e.lastDir.Store(&resolvedDir{strings.Clone(path[:cut]), dir, v.reshapes})
+		slot.Store(&resolvedDir{strings.Clone(path[:cut]), dir, v.reshapes})
 	}
 	return dir, path[cut+1:], nil
 }

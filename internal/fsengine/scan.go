@@ -4,10 +4,12 @@ import (
 	"fmt"
 	"io/fs"
 	"runtime/debug"
+	"sync"
 	"syscall"
 
 	"github.com/seqfs/seqfs/internal/disk"
 	"github.com/seqfs/seqfs/internal/fsindex"
+	"github.com/seqfs/seqfs/internal/fslog"
 	"github.com/seqfs/seqfs/internal/fsrecord"
 	"github.com/seqfs/seqfs/superblock"
 	"github.com/seqfs/seqfs/tree"
@@ -28,7 +30,9 @@ func (e *Engine) freeze(until int64) (*volume, error) {
 	if err != nil {
 		return nil, e.lost(err)
 	}
-	return openVolume(e.dir, e.options, opening{until: until})
+	options := e.options
+	options.Access = fslog.Forward
+	return openVolume(e.dir, options, opening{until: until})
 }
 
 // Visit is one file of a scan. It is valid until the callback returns.
@@ -37,6 +41,8 @@ type Visit struct {
 	record record
 	paths  pathFinder
 	path   string
+	// reading makes the volume's window safe for calls in parallel, as [io.ReaderAt] allows.
+	reading sync.Mutex
 }
 
 // Path is one of the file's paths from the root.
@@ -47,11 +53,15 @@ func (f *Visit) Attr() tree.Attr { return attrOf(&f.record.Inode) }
 
 // ReadAt is [tree.Tree.ReadAt] on the file.
 func (f *Visit) ReadAt(into []byte, offset int64) (int, error) {
+	f.reading.Lock()
+	defer f.reading.Unlock()
 	return f.v.readAt(&f.record, into, offset)
 }
 
 // AppendContents appends the whole file.
 func (f *Visit) AppendContents(dst []byte) ([]byte, error) {
+	f.reading.Lock()
+	defer f.reading.Unlock()
 	return f.v.appendContents(dst, &f.record)
 }
 

@@ -1,5 +1,5 @@
 // Package fslog is a file system's data file: a kvseq that is appended to through
-// buffers, read through a mapping, and never overwritten past its superblock.
+// buffers and never overwritten past its superblock.
 package fslog
 
 import (
@@ -25,9 +25,22 @@ const (
 	VarVersion = "FSYSVER"
 )
 
+// Access is the pattern of reads to expect.
+type Access int
+
+const (
+	// Once reads with a system call each time, which costs less than a mapping's first page fault.
+	Once Access = iota
+	// Repeated reads through a mapping.
+	Repeated
+	// Forward reads through a window that grows while reads move forward. It is for one goroutine.
+	Forward
+)
+
 // Config is how a log is used.
 type Config struct {
 	Writable bool
+	Access   Access
 	// Staged is for a log that is dropped if a write fails. It reserves no room, which a full disk could not spare.
 	Staged bool
 	// NoCache keeps the file out of the page cache.
@@ -50,6 +63,7 @@ type Log struct {
 	file     disk.File
 	mapping  disk.Mapping
 	mapped   []byte
+	window   buffer
 	ahead    readAhead
 
 	size    atomic.Int64 // bytes that can be read from the file
@@ -180,7 +194,7 @@ func (l *Log) Reload(guard sync.Locker) error {
 
 // cover makes the mapping reach an offset, with room to grow.
 func (l *Log) cover(end int64, guard sync.Locker) {
-	if l.config.NoCache || end <= int64(len(l.mapped)) {
+	if l.config.Access != Repeated || l.config.NoCache || end <= int64(len(l.mapped)) {
 		return
 	}
 	mapping, err := l.file.Map(max(2*end, 256<<20))

@@ -49,12 +49,13 @@ func fill(t testing.TB, config Config, lengths ...int) (log *Log, entries []entr
 
 func TestEntriesReadBackFromBuffersMappingAndFile(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 0))
-	lengths := []int{0, 1, frame.BlockSize - 1, frame.BlockSize, frame.BlockSize + 1, fsrecord.MaxValue, mappedReadLimit, scanWindow}
+	lengths := []int{0, 1, frame.BlockSize - 1, frame.BlockSize, frame.BlockSize + 1, fsrecord.MaxValue, longRead, scanWindow}
 	for range 200 {
 		lengths = append(lengths, random.IntN(scanWindow)>>random.IntN(16))
 	}
-	for _, noCache := range []bool{false, true} {
-		log, entries := fill(t, Config{Writable: true, NoCache: noCache}, lengths...)
+	for _, config := range []Config{{Access: Once}, {Access: Repeated}, {Access: Forward}, {Access: Repeated, NoCache: true}} {
+		config.Writable = true
+		log, entries := fill(t, config, lengths...)
 		readAll := func() {
 			for _, e := range entries {
 				var record fsrecord.Record

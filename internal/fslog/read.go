@@ -1,32 +1,34 @@
 package fslog
 
 import (
+	"cmp"
 	"errors"
 	"sync"
-	"sync/atomic"
 
-	"github.com/seqfs/seqfs/internal/disk"
 	"github.com/seqfs/seqfs/internal/frame"
 	"github.com/seqfs/seqfs/internal/fsrecord"
 	"github.com/seqfs/seqfs/superblock"
 )
 
 const (
-	// From this length on, a system call costs less than the mapping's page faults.
-	mappedReadLimit = 64 << 10
-	usualHead       = 256
-	// DefaultReadAhead serves when [Config.ReadAhead] is 0.
-	DefaultReadAhead = 16 << 20
+	// From this length on, a system call costs less than a mapping's page faults or a window's copy.
+	longRead  = 64 << 10
+	usualHead = 256
+
+	minWindow, maxWindow = 4 << 10, 256 << 10
 )
 
 // Value locates the value of an entry.
 type Value struct{ Offset, Length int64 }
 
 // inMemory returns the bytes from offset on, as far as they lie together in memory.
-func (l *Log) inMemory(offset int64) []byte {
+// A window takes in length of them if it can.
+func (l *Log) inMemory(offset, length int64) []byte {
 	if size := l.Size(); offset < size {
 		if size <= int64(len(l.mapped)) {
 			return l.mapped[offset:size]
+		} else if l.config.Access == Forward && length <= maxWindow {
+			return l.slide(offset, min(length, size-offset))
 		}
 		return nil
 	}
@@ -39,7 +41,30 @@ func (l *Log) inMemory(offset int64) []byte {
 	return nil
 }
 
-// Record reads and verifies the record at an offset. Its names may point into the mapping.
+// slide moves the window over a range. On failure it returns nil, and the read that follows says why.
+func (l *Log) slide(offset, length int64) []byte {
+	w := &l.window
+	at, held := offset-w.offset, int64(len(w.bytes))
+	if at >= 0 && at+length <= held {
+		return w.bytes[at:]
+	}
+	span := int64(minWindow)
+	if at >= 0 && at < held+minWindow {
+		span = min(max(2*held, span), maxWindow)
+	}
+	if w.bytes == nil {
+		w.bytes = make([]byte, maxWindow)
+	}
+	*w = buffer{offset, w.bytes[:min(max(span, length), l.Size()-offset)]}
+	if l.readFull(w.bytes, offset) != nil {
+		w.bytes = w.bytes[:0]
+		return nil
+	}
+	return w.bytes
+}
+
+// Record reads and verifies the record at an offset. Its names may point into the
+// mapping, or into the window until the next read.
 func (l *Log) Record(offset int64, into *fsrecord.Record) (Value, error) {
 	if offset < superblock.Size {
 		return Value{}, l.Damage(offset, frame.ErrNoEntry.Error())
@@ -47,10 +72,10 @@ func (l *Log) Record(offset int64, into *fsrecord.Record) (Value, error) {
 	l.noteRead(offset)
 	var head frame.Head
 	var err error
-	if raw := l.inMemory(offset); raw != nil {
+	if raw := l.inMemory(offset, maxHead); raw != nil {
 		head, err = l.ID.ParseHead(raw, offset)
 	} else {
-		for _, length := range []int64{usualHead, frame.MaxPrefix + fsrecord.MaxKey} {
+		for _, length := range []int64{usualHead, maxHead} {
 			raw = make([]byte, max(min(length, l.Size()-offset), 1))
 			if err := l.readFull(raw, offset); err != nil {
 				return Value{}, err
@@ -89,9 +114,11 @@ func (l *Log) ReadValue(value Value, skip int64, into []byte) error {
 	sumsTo := value.Length + frame.StoredSize(last) - last
 	at := value.Offset + first
 	l.noteRead(at)
-	if raw := l.inMemory(value.Offset); int64(len(raw)) >= sumsTo && (len(into) < mappedReadLimit || value.Offset >= l.Size()) {
-		copy(into, raw[skip:])
-		return l.verify(raw[first:last], at, raw[sumsFrom:sumsTo])
+	if len(into) < longRead || value.Offset >= l.Size() {
+		if raw := l.inMemory(value.Offset, sumsTo); int64(len(raw)) >= sumsTo {
+			copy(into, raw[skip:])
+			return l.verify(raw[first:last], at, raw[sumsFrom:sumsTo])
+		}
 	}
 
 	pooled := scratch.Get().(*[]byte)
@@ -99,18 +126,19 @@ func (l *Log) ReadValue(value Value, skip int64, into []byte) error {
 	if int64(cap(*pooled)) < sumsTo-first {
 		*pooled = make([]byte, sumsTo-first)
 	}
-	sums, blocks := (*pooled)[:sumsTo-sumsFrom], (*pooled)[sumsTo-sumsFrom:][:last-first]
-	whole := int64(len(into)) == last-first
-	if whole {
-		blocks = into
+	raw := (*pooled)[:sumsTo-first]
+	blocks, sums := raw[:last-first], raw[sumsFrom-first:]
+	var err error
+	switch {
+	case len(raw) <= frame.BlockSize+frame.SumSize:
+		err = l.readFull(raw, at)
+	case len(into) == len(blocks):
+		return cmp.Or(l.readFull(into, at), l.readFull(sums, value.Offset+sumsFrom), l.verify(into, at, sums))
+	default:
+		err = cmp.Or(l.readFull(blocks, at), l.readFull(sums, value.Offset+sumsFrom))
 	}
-	if err := errors.Join(l.readFull(blocks, at), l.readFull(sums, value.Offset+sumsFrom)); err != nil {
-		return err
-	}
-	if !whole {
-		copy(into, blocks[skip-first:])
-	}
-	return l.verify(blocks, at, sums)
+	copy(into, blocks[skip-first:])
+	return cmp.Or(err, l.verify(blocks, at, sums))
 }
 
 func (l *Log) verify(blocks []byte, offset int64, sums []byte) error {
@@ -118,70 +146,6 @@ func (l *Log) verify(blocks []byte, offset int64, sums []byte) error {
 		return l.Damage(offset+int64(sound), "checksum mismatch in a file's contents")
 	}
 	return nil
-}
-
-// readAhead notices reads that move steadily forward through the file.
-type readAhead struct {
-	zone    atomic.Int64 // of the furthest read of the streak
-	streak  atomic.Int64
-	fetched atomic.Int64
-	strays  atomic.Int64
-}
-
-const (
-	zoneSize    = 256 << 10
-	aheadStep   = 2 << 20
-	streakReach = 16 // zones that a streak may skip, or look back
-	// A streak survives this many reads elsewhere, such as of the directories above.
-	maxStrays = 8
-)
-
-func (l *Log) noteRead(offset int64) {
-	a := &l.ahead
-	zone, last := offset/zoneSize, a.zone.Load()
-	if zone <= last && zone > last-streakReach {
-		if a.strays.Load() != 0 {
-			a.strays.Store(0)
-		}
-		return
-	}
-	if zone < last || zone > last+streakReach {
-		if a.streak.Load() == 0 || a.strays.Add(1) > maxStrays {
-			a.zone.Store(zone)
-			a.streak.Store(0)
-			a.fetched.Store(0)
-		}
-		l.dropCached(last*zoneSize, zoneSize)
-		return
-	}
-	a.zone.Store(zone)
-	l.dropCached(max(last-streakReach, 0)*zoneSize, (zone-last)*zoneSize)
-	streak := a.streak.Add(1)
-	if streak < 3 {
-		return
-	}
-	limit := l.config.ReadAhead
-	if limit == 0 {
-		limit = DefaultReadAhead
-	}
-	from, to := max(a.fetched.Load(), offset), min(offset+min(streak*streak*zoneSize, limit), l.Size())
-	if to-from >= min(aheadStep, limit/2) {
-		a.fetched.Store(to)
-		go l.prefetch(from, to)
-	}
-}
-
-// prefetch goes in steps, since the kernel caps what one hint reads.
-func (l *Log) prefetch(from, to int64) {
-	for ; from < to; from += zoneSize {
-		l.file.Advise(from, zoneSize, disk.WillNeed)
-	}
-}
-
-func (l *Log) dropCached(offset, length int64) {
-	if l.config.NoCache {
-		l.file.Advise(offset, length, disk.DontNeed)
-	}
 }
 
 // End is the offset just past the value's entry.
