@@ -17,6 +17,7 @@ func All() []harness.Workload {
 		historySuite(),
 		segmentSuite(),
 		scaleSuite(),
+		datasetSuite(),
 		remoteSuite(),
 	)
 }

@@ -21,7 +21,7 @@ func ReadIndex(path string) (*sidecar.Table, error) {
 
 func readIndex(db *sqlfile.DB) (*sidecar.Table, error) {
 	tables := map[string]bool{}
-	err := db.Each("SELECT name FROM sqlite_schema WHERE type = 'table'", func(row *sqlfile.Statement) error {
+	err := db.Each("SELECT name FROM file.sqlite_schema WHERE type = 'table'", func(row *sqlfile.Statement) error {
 		tables[row.ColumnText(0)] = true
 		return nil
 	})

@@ -46,7 +46,7 @@ func (x *Index) Close() error { return x.db.Close() }
 func (x *Index) readHeader(path string) error {
 	var application, version int64
 	for pragma, into := range map[string]*int64{"application_id": &application, "user_version": &version} {
-		if err := x.db.Each("PRAGMA "+pragma, func(row *sqlfile.Statement) error { *into = row.ColumnInt64(0); return nil }); err != nil {
+		if err := x.db.Each("PRAGMA file."+pragma, func(row *sqlfile.Statement) error { *into = row.ColumnInt64(0); return nil }); err != nil {
 			return err
 		}
 	}
@@ -228,7 +228,7 @@ func (x *Index) conditions(q query.Query, period meta.Interval, items map[int64]
 
 // Verify checks the structure of the whole file, the SQL indexes included.
 func (x *Index) Verify() error {
-	return x.db.Each("PRAGMA integrity_check(1)", func(row *sqlfile.Statement) error {
+	return x.db.Each("PRAGMA file.integrity_check(1)", func(row *sqlfile.Statement) error {
 		if verdict := row.ColumnText(0); verdict != "ok" {
 			return x.db.Damaged(strings.ReplaceAll(verdict, "\n", " "))
 		}

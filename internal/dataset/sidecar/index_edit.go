@@ -13,12 +13,12 @@ import (
 )
 
 const schema = `
-CREATE TABLE segment (generation INTEGER, is_directory INTEGER, covered INTEGER, unique_list TEXT, index_list TEXT,
+CREATE TABLE file.segment (generation INTEGER, is_directory INTEGER, covered INTEGER, unique_list TEXT, index_list TEXT,
  count INTEGER, bytes INTEGER, removed_bytes INTEGER, digest INTEGER, checksum INTEGER);
-CREATE TABLE item (id INTEGER PRIMARY KEY, type TEXT, value TEXT, UNIQUE (type, value));
-CREATE TABLE removed (offset INTEGER PRIMARY KEY, size INTEGER, checksum INTEGER, why TEXT);
-CREATE TABLE md (offset INTEGER PRIMARY KEY, size INTEGER, checksum INTEGER, reftime TEXT, identity BLOB, revision INTEGER, items TEXT%s);
-CREATE INDEX md_reftime_unique ON md (reftime, identity);`
+CREATE TABLE file.item (id INTEGER PRIMARY KEY, type TEXT, value TEXT, UNIQUE (type, value));
+CREATE TABLE file.removed (offset INTEGER PRIMARY KEY, size INTEGER, checksum INTEGER, why TEXT);
+CREATE TABLE file.md (offset INTEGER PRIMARY KEY, size INTEGER, checksum INTEGER, reftime TEXT, identity BLOB, revision INTEGER, items TEXT%s);
+CREATE INDEX file.md_reftime_unique ON md (reftime, identity);`
 
 // BuildIndex writes a table to a new file, which the caller must sync.
 func BuildIndex(path string, table *Table) error {
@@ -35,9 +35,9 @@ func (x *Index) fill(table *Table) error {
 	var columns, indexes string
 	for n, itemType := range x.indexed {
 		columns += ", " + column(n, itemType) + " INTEGER"
-		indexes += fmt.Sprintf("CREATE INDEX md_%[1]s ON md (%[1]s);", column(n, itemType))
+		indexes += fmt.Sprintf("CREATE INDEX file.md_%[1]s ON md (%[1]s);", column(n, itemType))
 	}
-	err := x.begin(fmt.Sprintf("PRAGMA application_id=%d; PRAGMA user_version=%d;"+schema+indexes, applicationID, Version, columns))
+	err := x.begin(fmt.Sprintf("PRAGMA file.application_id=%d; PRAGMA file.user_version=%d;"+schema+indexes, applicationID, Version, columns))
 	if err != nil {
 		return err
 	}

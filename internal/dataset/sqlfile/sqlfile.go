@@ -31,31 +31,53 @@ type DB struct {
 	conn       *sqlite3.Conn
 	path       string
 	statements []*sqlite3.Stmt
+	failed     bool
 }
 
 // Statement is a prepared statement. Closing its database closes it.
 type Statement = sqlite3.Stmt
 
-// Open opens the database at path.
-func Open(path string, mode Mode) (*DB, error) {
-	vfsName, flags := writingVFS, sqlite3.OPEN_READWRITE|sqlite3.OPEN_URI
+// idle keeps connections for the next file. To start one costs more than to fill a
+// segment's index, so each file is attached to one that is running.
+var idle = make(chan *sqlite3.Conn, 8)
+
+func connect() (*sqlite3.Conn, error) {
+	select {
+	case conn := <-idle:
+		return conn, nil
+	default:
+	}
+	conn, err := sqlite3.Open(":memory:")
+	if err != nil {
+		return nil, err
+	}
 	// In the exclusive locking mode, a write-ahead log needs no shared-memory file.
-	pragmas := "PRAGMA locking_mode=EXCLUSIVE; PRAGMA trusted_schema=OFF; PRAGMA cell_size_check=ON"
+	if err := conn.Exec("PRAGMA locking_mode=EXCLUSIVE; PRAGMA trusted_schema=OFF; PRAGMA cell_size_check=ON"); err != nil {
+		return nil, errors.Join(err, conn.Close())
+	}
+	return conn, nil
+}
+
+// Open opens the database at path. A statement that creates something in it, and a
+// pragma, must name it as the schema "file".
+func Open(path string, mode Mode) (*DB, error) {
+	parameters, pragmas := "?mode=rw&vfs="+readingVFS, ""
 	switch mode {
 	case Read:
-		vfsName = readingVFS
 	case Update:
-		pragmas += "; PRAGMA synchronous=FULL"
+		parameters, pragmas = "?mode=rw&vfs="+writingVFS, "PRAGMA file.synchronous=FULL"
 	case Build:
-		flags |= sqlite3.OPEN_CREATE
-		pragmas += "; PRAGMA journal_mode=OFF; PRAGMA synchronous=OFF"
+		parameters, pragmas = "?mode=rwc&vfs="+writingVFS, "PRAGMA file.journal_mode=OFF; PRAGMA file.synchronous=OFF"
 	}
 	db := &DB{path: path}
 	var err error
-	if db.conn, err = sqlite3.OpenFlags("file:"+url.PathEscape(path)+"?vfs="+vfsName, flags); err != nil {
+	if db.conn, err = connect(); err != nil {
 		return nil, db.Explain(err)
 	}
-	if err := db.Exec(pragmas); err != nil {
+	if err = db.Each("ATTACH ? AS file", nil, "file:"+url.PathEscape(path)+parameters); err == nil && pragmas != "" {
+		err = db.Exec(pragmas)
+	}
+	if err != nil {
 		return nil, errors.Join(err, db.Close())
 	}
 	return db, nil
@@ -79,6 +101,7 @@ func Serialize(fill func(*DB) error) ([]byte, error) {
 func (db *DB) Explain(err error) error {
 	var failure *sqlite3.Error
 	var code sqlite3.ErrorCode
+	db.failed = db.failed || err != nil
 	switch {
 	case errors.As(err, &failure) && failure.Unwrap() != nil:
 		return fmt.Errorf("%s: %w", db.path, failure.Unwrap())
@@ -143,6 +166,14 @@ func (db *DB) Each(sql string, row func(*Statement) error, arguments ...string) 
 func (db *DB) Close() error {
 	for _, statement := range db.statements {
 		_ = statement.Close() // it repeats the error of the last step
+	}
+	// What has failed in any way, or is in a transaction, is not used again.
+	if !db.failed && db.conn.GetAutocommit() && db.conn.Exec("DETACH file") == nil {
+		select {
+		case idle <- db.conn:
+			return nil
+		default:
+		}
 	}
 	return db.Explain(db.conn.Close())
 }
