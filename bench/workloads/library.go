@@ -40,7 +40,7 @@ type keySet struct {
 const keyLength = len("00000/000")
 
 func newKeySet(count int) keySet {
-	var all []byte
+	all := make([]byte, 0, count*keyLength)
 	for i := range count {
 		all = fmt.Appendf(all, "%05d/%03d", i/filesPerDirectory, i%filesPerDirectory)
 	}

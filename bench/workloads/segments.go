@@ -6,6 +6,7 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"runtime"
 	"slices"
 
 	"github.com/cockroachdb/pebble/v2"
@@ -147,6 +148,8 @@ func setUpSortedRead(e *harness.Env) []harness.Side {
 		path := e.Fixture(fmt.Sprintf("sorted-%d.%s", e.Files, name), func(path string) { fill(e, path, newKeySet(2*e.Files)) })
 		return harness.Side{Name: name, OwnProcess: true, Run: func(t *harness.Trial) {
 			keys, order := newKeySet(2*t.Files), rand.New(rand.NewPCG(3, 3)).Perm(t.Files)
+			keys.text = "" // unused here, and it would count as the store's memory
+			runtime.GC()
 			t.Warm(path)
 			opened := open(t.Env, path)
 			var got, scanned tally

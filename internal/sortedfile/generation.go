@@ -257,6 +257,7 @@ func (g *Generation) Reindex(ctx context.Context, dryRun bool) error {
 	for _, format := range []superblock.Format{superblock.SortedIndex, superblock.SortedBloom} {
 		if err == nil && !dryRun {
 			err = disk.ReplaceFile(g.path(format), g.encodeDerived(format, made[format]), 0o600)
+			disk.KeepOwner(g.path(format))
 		}
 	}
 	return err

@@ -29,6 +29,7 @@ func Lock(dir, mountPoint string, patience time.Duration) (disk.File, error) {
 	if err != nil {
 		return nil, err
 	}
+	disk.KeepOwner(file.Path())
 	start := time.Now()
 	for pause := time.Millisecond; ; pause = min(2*pause, 20*time.Millisecond) {
 		if err = file.Lock(writerSlot, disk.Exclusive, false); !errors.Is(err, disk.ErrLocked) {

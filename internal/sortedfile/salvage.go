@@ -138,6 +138,7 @@ func (g *Generation) Keep() error {
 	if err := disk.MkdirAll(g.KeptDir(), 0o700); err != nil {
 		return err
 	}
+	disk.KeepOwner(g.KeptDir())
 	for _, format := range []superblock.Format{superblock.SortedTable, superblock.SortedDelta} {
 		path := g.path(format)
 		err := disk.Link(path, filepath.Join(g.KeptDir(), filepath.Base(path)))

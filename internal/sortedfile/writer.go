@@ -34,6 +34,7 @@ func NewWriter(id Identity) (*Writer, error) {
 	if err != nil {
 		return nil, err
 	}
+	disk.KeepOwner(file.Path())
 	return &Writer{identity: id, blocks: blockWriter{file: file, id: id.sums(superblock.SortedTable), written: superblock.Size}}, nil
 }
 
@@ -118,6 +119,7 @@ func (id Identity) create(format superblock.Format, contents []byte) error {
 	if err != nil {
 		return err
 	}
+	disk.KeepOwner(file.Path())
 	if _, err = file.WriteAt(contents, 0); err == nil {
 		err = file.Sync()
 	}

@@ -1,11 +1,15 @@
 package segments_test
 
 import (
+	"errors"
 	"fmt"
 	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 
+	"github.com/seqfs/seqfs/internal/disk"
+	"github.com/seqfs/seqfs/internal/disk/crashdisk"
 	"github.com/seqfs/seqfs/internal/testkit"
 	"github.com/seqfs/seqfs/segment/bundle"
 )
@@ -92,12 +96,18 @@ func TestDamagedFileIsEIOAndItsNeighbourIsNot(t *testing.T) {
 func TestThousandBundlesWithFewDescriptors(t *testing.T) {
 	t.Parallel()
 	dir := t.TempDir()
-	shell(t, dir, "mkdir -p source/d; seq -w 1000 | (cd source/d; split -l 1 -d -a 3)")
-	exporter := bundle.Exporter{Source: dir + "/source", Output: dir + "/folder", MaxSize: 1}
-	if paths, err := exporter.Commit(t.Context()); len(paths) != 1000 {
+	shell(t, dir, "mkdir -p folder source/d; seq -w 1000 | (cd source/d; split -l 1 -d -a 3)")
+	memory := crashdisk.New(crashdisk.Options{}) // spares two thousand syncs
+	defer memory.Close()
+	paths, err := (&bundle.Exporter{Source: dir + "/source", Output: memory.Root(), MaxSize: 1}).Commit(t.Context())
+	for _, path := range paths {
+		raw, readErr := disk.ReadFile(path, 1<<20)
+		err = errors.Join(err, readErr, os.WriteFile(filepath.Join(dir, "folder", filepath.Base(path)), raw, 0o600))
+	}
+	if err != nil || len(paths) != 1000 {
 		t.Fatalf("exported %d bundles: %v", len(paths), err)
 	}
-	m := testkit.Prepare(t, exporter.Output)
+	m := testkit.Prepare(t, dir+"/folder")
 	t.Cleanup(func() { testkit.Try(t, "seqfs", "unmount", "--force", m.Dir) })
 	prints(t, dir, `
 		ulimit -n 256
@@ -113,8 +123,8 @@ func TestXapianFindsTheSameInAMountedBundle(t *testing.T) {
 	t.Parallel()
 	testkit.NeedTool(t, "omindex", "quest")
 	dir := t.TempDir()
-	shell(t, dir, `mkdir texts; find "$1" -name '*.go' -exec cat {} + | split -l 150 --additional-suffix .txt - texts/
-		omindex --db index --url / texts`, testkit.Root(t)+"/internal")
+	shell(t, dir, `mkdir texts; find "$@" -name '*.go' -exec cat {} + | split -l 40 --additional-suffix .txt - texts/
+		omindex --db index --url / texts`, testkit.Root(t)+"/segment", testkit.Root(t)+"/internal/bundlefile")
 	const search = `for query in checksum 'tombstone AND row' '"file table"' 'sync NOT lock' 'bloom NEAR filter'; do
 		quest --msize 40 --db "$1" "$query"; done`
 	want := shell(t, dir, search, "index")

@@ -96,3 +96,11 @@ func TestKilledDaemonLosesNoClosedFile(t *testing.T) {
 		shell(t, m.Dir, `for n in $(seq 12); do seq "$1" $((n * 12000)) | cmp - $n; done; filesys check --accurate "$2"`, fmt.Sprint(round), m.Store)
 	}
 }
+
+func TestRootLooksAfterAUsersSegmentWithoutTakingIt(t *testing.T) {
+	testkit.NeedRoot(t)
+	prints(t, t.TempDir(), `{
+		fct sorted put s key flipped; chown -R 1234:1234 s; rm s/sorted.lock
+		filesys compact s; sed -i s/flipped/flopped/ s/sorted.table; filesys repair s || true; filesys reindex s
+	} > /dev/null 2>&1; ls s | xargs; find s ! -uid 1234`, "000003.bloom 000003.delta 000003.index damaged-000002 sorted.lock sorted.table\n")
+}
