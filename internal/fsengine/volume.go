@@ -141,7 +141,7 @@ func (v *volume) openIndex(dir string, manifest *fsindex.Manifest, how opening) 
 		return fmt.Errorf("%s: %w", filepath.Join(dir, fsindex.ManifestName), fsindex.ErrOtherData)
 	}
 	index, err := fsindex.Open(fsindex.Config{
-		Dir: dir, Private: !how.writer, InRAM: v.options.IndexInRAM,
+		Dir: dir, Private: !how.writer, InRAM: v.options.IndexInRAM, Eager: v.options.Access == fslog.Repeated,
 		Identity: append(v.variables(), frame.Variable{Name: frame.VarFileID, Value: int64(v.log.ID)}),
 		SyncLog:  func(state fsindex.State) error { return v.log.Sync(state.Covered, state.Records) },
 		Remedy:   "run: " + command("reindex", v.dir),

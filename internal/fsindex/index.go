@@ -18,6 +18,8 @@ type Config struct {
 	// Private keeps new runs in temporary files, leaving Dir as it is.
 	Private bool
 	InRAM   bool
+	// Eager reads all pages through the mapping, for a user that comes back to most of them.
+	Eager bool
 	// Identity is the data file's id and fixed variables, for the manifest.
 	Identity []frame.Variable
 	// SyncLog makes the log durable up to a state, before a run points there.

@@ -181,6 +181,7 @@ func TestIndexAgreesWithMaps(t *testing.T) {
 		m.finish()
 		m.index.Close()
 		m.config.InRAM = !m.config.InRAM
+		m.config.Eager = m.config.Eager != m.config.InRAM
 		var err error
 		m.index, err = openStored(m.config, everyRun)
 		must(t, err)

@@ -4,7 +4,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"io"
-	"sync"
+	"slices"
 	"sync/atomic"
 
 	"github.com/seqfs/seqfs/internal/disk"
@@ -15,7 +15,7 @@ import (
 
 const (
 	pageSize    = 4096
-	cachedPages = 512
+	cachedPages = 256
 	// smallRun is the size up to which reading a run whole beats mapping it.
 	smallRun = 32 << 10
 )
@@ -28,6 +28,10 @@ type indexDamage struct{ *fault.Damage }
 func (d indexDamage) Unwrap() []error { return []error{d.Damage, ErrDamaged} }
 
 // pages reads a run's body, verifying each 4 KiB page the first time that it is used.
+//
+// Unless the mapping is eager, a page is first read with a system call, and through
+// the mapping only when it is needed again. A page fault costs more than that read,
+// and from a cold cache it brings in megabytes around the page.
 type pages struct {
 	file    disk.File
 	id      frame.FileID
@@ -35,23 +39,33 @@ type pages struct {
 	remedy  string
 	mapping disk.Mapping
 	whole   []byte // the file, if it is mapped or in RAM
-	sound   []atomic.Uint64
-
-	mu    sync.Mutex
-	cache map[int64][]byte
+	eager   bool
+	// sound has the pages that were verified in whole; fetched, those that were read apart.
+	sound, fetched pageSet
+	cache          [cachedPages]atomic.Pointer[fetchedPage]
 }
+
+type fetchedPage struct {
+	number   int64
+	contents []byte
+}
+
+type pageSet []atomic.Uint64
+
+func (s pageSet) has(page int64) bool { return s[uint64(page)/64].Load()&(1<<(uint64(page)%64)) != 0 }
+func (s pageSet) add(page int64)      { s[page/64].Or(1 << (page % 64)) }
 
 func runSize(sumsAt int64) int64 { return sumsAt + (sumsAt-1)/pageSize*frame.SumSize }
 
-func (p *pages) load(inRAM bool) error {
-	size := runSize(p.sumsAt)
-	p.sound = make([]atomic.Uint64, p.sumsAt/pageSize/64+1)
-	if inRAM || size <= smallRun {
-		p.whole = make([]byte, size)
+func (p *pages) load(config Config) error {
+	size, words := runSize(p.sumsAt), p.sumsAt/pageSize/64+1
+	p.sound, p.fetched = make(pageSet, words), make(pageSet, words)
+	if config.InRAM || size <= smallRun {
+		p.whole, p.eager = make([]byte, size), true
 		return p.read(p.whole, 0)
 	}
 	if mapping, err := p.file.Map(size); err == nil {
-		p.mapping, p.whole = mapping, mapping.Bytes()
+		p.mapping, p.whole, p.eager = mapping, mapping.Bytes(), config.Eager
 	}
 	return nil
 }
@@ -83,19 +97,56 @@ func (p *pages) span(offset, length int64) ([]byte, error) {
 	if offset < superblock.Size || length <= 0 || end > p.sumsAt || end < 0 {
 		return nil, p.damage(offset, "the index points outside itself")
 	}
-	if p.whole == nil {
-		return p.fetchSpan(offset, end)
+	first, last := offset/pageSize, (end-1)/pageSize
+	if last-first <= 1 && p.sound.has(first) && p.sound.has(last) {
+		return p.whole[offset:end], nil
 	}
-	for page := uint64(offset) / pageSize; page*pageSize < uint64(end); page++ {
-		if p.sound[page/64].Load()&(1<<(page%64)) == 0 {
-			start, stop, sumAt := p.bounds(int64(page))
-			if err := p.verify(p.whole[start:stop], start, p.whole[sumAt:]); err != nil {
-				return nil, err
-			}
-			p.sound[page/64].Or(1 << (page % 64))
+	var joined []byte
+	for number := first; number <= last; number++ {
+		page, err := p.page(number)
+		if err != nil {
+			return nil, err
+		}
+		part := page[max(offset-number*pageSize, 0):min(end-number*pageSize, int64(len(page)))]
+		if first == last {
+			return part, nil
+		} else if !p.eager {
+			joined = append(slices.Grow(joined, int(length)-len(joined)), part...)
 		}
 	}
-	return p.whole[offset:end], nil
+	if p.eager {
+		return p.whole[offset:end], nil
+	}
+	return joined, nil
+}
+
+func (p *pages) page(number int64) ([]byte, error) {
+	start, end, sumAt := p.bounds(number)
+	if p.sound.has(number) {
+		return p.whole[start:end], nil
+	}
+	slot := &p.cache[number%cachedPages]
+	if cached := slot.Load(); cached != nil && cached.number == number {
+		return cached.contents, nil
+	}
+	if p.eager || p.whole != nil && p.fetched.has(number) {
+		if err := p.verify(p.whole[start:end], start, p.whole[sumAt:]); err != nil {
+			return nil, err
+		}
+		p.sound.add(number)
+		return p.whole[start:end], nil
+	}
+	contents, sum := make([]byte, end-start), make([]byte, frame.SumSize)
+	if err := p.read(contents, start); err != nil {
+		return nil, err
+	} else if err := p.read(sum, sumAt); err != nil {
+		return nil, err
+	} else if err := p.verify(contents, start, sum); err != nil {
+		return nil, err
+	}
+	p.fetched.add(number)
+	slot.Store(&fetchedPage{number, contents})
+	return contents, nil
 }
 
 func (p *pages) bounds(page int64) (start, end, sumAt int64) {
@@ -107,49 +158,6 @@ func (p *pages) verify(page []byte, offset int64, sum []byte) error {
 		return p.damage(offset, "checksum mismatch in the index")
 	}
 	return nil
-}
-
-func (p *pages) fetchSpan(offset, end int64) ([]byte, error) {
-	var joined []byte
-	for at := offset; at < end; at = (at/pageSize + 1) * pageSize {
-		page, err := p.fetch(at / pageSize)
-		if err != nil {
-			return nil, err
-		}
-		part := page[at%pageSize : min(int64(len(page)), at%pageSize+end-at)]
-		if int64(len(part)) == end-offset {
-			return part, nil
-		}
-		joined = append(joined, part...)
-	}
-	return joined, nil
-}
-
-func (p *pages) fetch(page int64) ([]byte, error) {
-	p.mu.Lock()
-	contents := p.cache[page]
-	p.mu.Unlock()
-	if contents != nil {
-		return contents, nil
-	}
-	start, end, sumAt := p.bounds(page)
-	contents, sum := make([]byte, end-start), make([]byte, frame.SumSize)
-	if err := p.read(contents, start); err != nil {
-		return nil, err
-	}
-	if err := p.read(sum, sumAt); err != nil {
-		return nil, err
-	}
-	if err := p.verify(contents, start, sum); err != nil {
-		return nil, err
-	}
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if p.cache == nil || len(p.cache) == cachedPages {
-		p.cache = map[int64][]byte{}
-	}
-	p.cache[page] = contents
-	return contents, nil
 }
 
 func (p *pages) verifyAll() error {

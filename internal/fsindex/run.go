@@ -64,14 +64,14 @@ const (
 // loadRun takes over an open file, and closes it on failure.
 func loadRun(file disk.File, id frame.FileID, config Config) (*run, error) {
 	r := &run{pages: pages{file: file, id: id, remedy: config.Remedy}}
-	if err := r.load(config.InRAM); err != nil {
+	if err := r.load(config); err != nil {
 		r.close()
 		return nil, err
 	}
 	return r, nil
 }
 
-func (r *run) load(inRAM bool) error {
+func (r *run) load(config Config) error {
 	header, err := superblock.Read(r.file, r.file.Path())
 	if err != nil {
 		return err
@@ -95,7 +95,7 @@ func (r *run) load(inRAM bool) error {
 	if !plausible || r.filterWords < 1 || r.filterWords > info.Size {
 		return r.damage(0, "the index does not match its superblock")
 	}
-	if err := r.pages.load(inRAM); err != nil {
+	if err := r.pages.load(config); err != nil {
 		return err
 	}
 	for table := range TableCount {

@@ -1,7 +1,6 @@
 package fslog
 
 import (
-	"cmp"
 	"errors"
 	"sync"
 
@@ -128,17 +127,23 @@ func (l *Log) ReadValue(value Value, skip int64, into []byte) error {
 	}
 	raw := (*pooled)[:sumsTo-first]
 	blocks, sums := raw[:last-first], raw[sumsFrom-first:]
-	var err error
-	switch {
-	case len(raw) <= frame.BlockSize+frame.SumSize:
-		err = l.readFull(raw, at)
-	case len(into) == len(blocks):
-		return cmp.Or(l.readFull(into, at), l.readFull(sums, value.Offset+sumsFrom), l.verify(into, at, sums))
-	default:
-		err = cmp.Or(l.readFull(blocks, at), l.readFull(sums, value.Offset+sumsFrom))
+	together := len(raw) <= frame.BlockSize+frame.SumSize
+	direct := !together && len(into) == len(blocks)
+	if direct {
+		blocks = into
 	}
-	copy(into, blocks[skip-first:])
-	return cmp.Or(err, l.verify(blocks, at, sums))
+	var err error
+	if together {
+		err = l.readFull(raw, at)
+	} else if err = l.readFull(blocks, at); err == nil {
+		err = l.readFull(sums, value.Offset+sumsFrom)
+	}
+	if err != nil {
+		return err
+	} else if !direct {
+		copy(into, blocks[skip-first:])
+	}
+	return l.verify(blocks, at, sums)
 }
 
 func (l *Log) verify(blocks []byte, offset int64, sums []byte) error {
