@@ -213,7 +213,7 @@ func (s *shelf) writeRun(source *layers, from int64, state State) (made *run, er
 func (s *shelf) stop() {
 	s.abandon.Store(true)
 	if s.flushDone != nil {
-		<-s.flushDone
+		<-s.flushDone //nolint:errcheck // rows that reached no run are replayed from the log
 	}
 	s.flush, s.flushDone = nil, nil
 	s.merges.Wait()
