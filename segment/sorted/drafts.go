@@ -23,7 +23,7 @@ type draft struct {
 
 // draftOf gives a file a draft, with up to keep bytes of its value.
 func (t *writableTree) draftOf(id tree.ID, keep int64) (file *node, err error) {
-	err = t.with(id, func(n *node, r *sortedfile.Record) error {
+	err = t.with(id, t.nodes.get(id), func(n *node, r *sortedfile.Record) error {
 		if file = n; n.draft != nil {
 			return nil
 		}

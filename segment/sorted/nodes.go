@@ -25,42 +25,79 @@ type node struct {
 
 // nodeTable holds the nodes that a mount has not forgotten.
 type nodeTable struct {
-	mu    sync.Mutex
-	byID  map[tree.ID]*node
-	byKey map[string]*node
-	last  tree.ID
-	start time.Time
+	mu     sync.Mutex
+	byID   map[tree.ID]*node
+	byKey  map[string]*node
+	listed roster // the keys that have an ID and need no node
+	last   tree.ID
+	start  time.Time
 }
 
 func newNodeTable() *nodeTable {
 	return &nodeTable{byID: map[tree.ID]*node{}, byKey: map[string]*node{}, last: tree.Root, start: time.Now()}
 }
 
-// of returns a key's node, making one if need be.
-func (t *nodeTable) of(key []byte) *node {
+// of returns a key's ID, making one if need be, and its node if it has one.
+func (t *nodeTable) of(key []byte, listing bool) (tree.ID, *node) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	n := t.byKey[string(key)]
 	if n == nil {
-		t.last++
+		id := t.listed.idOf(key)
+		if id == 0 && listing {
+			id = t.listed.add(key)
+		}
+		if id != 0 {
+			return id, nil
+		}
+		if t.last++; t.last == firstRosterID {
+			t.last += rosterRoom
+		}
 		n = &node{id: t.last, key: string(key)}
 		t.byID[n.id], t.byKey[n.key] = n, n
 	}
 	n.handedOut = time.Since(t.start)
-	return n
+	return n.id, n
 }
 
+// peek is get for a caller that will neither change nor keep the node.
+func (t *nodeTable) peek(id tree.ID) *node {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if n := t.byID[id]; n != nil {
+		return n
+	}
+	return t.listed.node(id)
+}
+
+// get returns nil for an ID that is not known.
 func (t *nodeTable) get(id tree.ID) *node {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return t.byID[id]
+	if n := t.byID[id]; n != nil {
+		return n
+	}
+	return t.promote(id)
 }
 
-// find returns nil for a key without a node.
+// find returns nil for a key without an ID.
 func (t *nodeTable) find(key []byte) *node {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return t.byKey[string(key)]
+	if n := t.byKey[string(key)]; n != nil {
+		return n
+	}
+	return t.promote(t.listed.idOf(key))
+}
+
+func (t *nodeTable) promote(id tree.ID) *node {
+	n := t.listed.node(id)
+	if n != nil {
+		t.listed.take(id)
+		n.handedOut = time.Since(t.start)
+		t.byID[id], t.byKey[n.key] = n, n
+	}
+	return n
 }
 
 // assign gives a key another node, or none.
@@ -83,6 +120,7 @@ func (t *nodeTable) forget(id tree.ID) {
 	}
 	if delete(t.byID, id); !n.removed {
 		delete(t.byKey, n.key)
+		t.listed.giveBack(n)
 	}
 }
 

@@ -115,6 +115,15 @@ func attrOf(id tree.ID, a sortedfile.Attrs, size int64) tree.Attr {
 		Atime: a.Mtime, Mtime: a.Mtime, Ctime: a.Mtime}
 }
 
+// describeKey gives a stored key its ID. It needs t.mu.
+func (t *keyTree) describeKey(r *sortedfile.Record, listing bool) tree.Attr {
+	id, n := t.nodes.of(r.Key, listing)
+	if n == nil {
+		return attrOf(id, t.attrsOf(r), r.Size)
+	}
+	return t.describe(n, r)
+}
+
 // describe needs t.mu. r is the node's stored record, which a draft overrides.
 func (t *keyTree) describe(n *node, r *sortedfile.Record) tree.Attr {
 	if n.draft == nil {
@@ -133,7 +142,7 @@ func (t *keyTree) Lookup(dir tree.ID, name string) (attr tree.Attr, err error) {
 	key, err := t.keyOf(dir, name)
 	if err == nil {
 		err = t.segment.find(key, func(r *sortedfile.Record) error {
-			attr = t.describe(t.nodes.of(key), r)
+			attr = t.describeKey(r, false)
 			return nil
 		})
 	}
@@ -155,7 +164,7 @@ func (t *keyTree) stat(id tree.ID) (attr tree.Attr, err error) {
 		attr.Mode |= fs.ModeDir
 		return attr, nil
 	}
-	err = t.with(id, func(n *node, r *sortedfile.Record) error {
+	err = t.with(id, t.nodes.peek(id), func(n *node, r *sortedfile.Record) error {
 		attr = t.describe(n, r)
 		return nil
 	})
@@ -163,8 +172,7 @@ func (t *keyTree) stat(id tree.ID) (attr tree.Attr, err error) {
 }
 
 // with calls use on a file, with its stored record unless it has a draft. It needs t.mu.
-func (t *keyTree) with(id tree.ID, use func(*node, *sortedfile.Record) error) error {
-	n := t.nodes.get(id)
+func (t *keyTree) with(id tree.ID, n *node, use func(*node, *sortedfile.Record) error) error {
 	switch {
 	case id == tree.Root:
 		return syscall.EISDIR
@@ -179,7 +187,7 @@ func (t *keyTree) with(id tree.ID, use func(*node, *sortedfile.Record) error) er
 func (t *keyTree) ReadAt(id tree.ID, p []byte, offset int64) (done int, err error) {
 	t.mu.RLock()
 	defer t.mu.RUnlock()
-	err = t.with(id, func(n *node, r *sortedfile.Record) (err error) {
+	err = t.with(id, t.nodes.peek(id), func(n *node, r *sortedfile.Record) (err error) {
 		if r == nil {
 			draft := sortedfile.NewRecord(nil, nil, n.draft.value)
 			r = &draft
@@ -219,10 +227,10 @@ func (t *keyTree) listed(it *Iterator) (attr tree.Attr, err error) {
 	t.mu.RLock()
 	defer t.mu.RUnlock()
 	if t.segment.changes.Load() == it.changes {
-		return t.describe(t.nodes.of(it.Key()), it.record), nil
+		return t.describeKey(it.record, true), nil
 	}
 	err = t.segment.find(it.Key(), func(r *sortedfile.Record) error {
-		attr = t.describe(t.nodes.of(it.Key()), r)
+		attr = t.describeKey(r, true)
 		return nil
 	})
 	return attr, err

@@ -1,8 +1,10 @@
 package sorted
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"maps"
 	"math/rand/v2"
@@ -10,6 +12,7 @@ import (
 	"syscall"
 	"testing"
 	"testing/fstest"
+	"time"
 
 	"github.com/seqfs/seqfs/internal/keyname"
 	"github.com/seqfs/seqfs/tree"
@@ -66,6 +69,42 @@ func TestListingIsCompleteAcrossCompactions(t *testing.T) {
 	}
 }
 
+func TestListedKeysKeepTheirIDsWithoutNodes(t *testing.T) {
+	files := openTree(t, newDir(t), writing)
+	want := load(t, files.segment, 300)
+	ids := map[string]tree.ID{}
+	list := func() {
+		t.Helper()
+		check(t, files.List(tree.Root, 0, func(entry tree.Entry) bool {
+			got, err := io.ReadAll(tree.NewReader(files, entry.Attr))
+			found, _ := files.Lookup(tree.Root, entry.Name)
+			if ids[entry.Name] = cmp.Or(ids[entry.Name], found.ID); entry.Attr.ID != ids[entry.Name] || string(got) != want[entry.Name] {
+				t.Fatalf("%s has ID %d, want %d, and holds %q (%v)", entry.Name, entry.Attr.ID, ids[entry.Name], got, err)
+			}
+			return true
+		}))
+	}
+	list()
+	opened, moved, removed := numbered(0), numbered(2), numbered(4)
+	handle, err := files.Open(ids[opened], 0)
+	check(t, errors.Join(err, handle.Close(), files.Rename(tree.Root, moved, tree.Root, "new", tree.Replace), files.Remove(tree.Root, removed)))
+	want["new"], ids["new"] = want[moved], ids[moved]
+	list()
+	files.nodes.start = files.nodes.start.Add(-time.Hour)
+	for _, name := range []string{opened, moved, removed} {
+		files.Forget(ids[name])
+	}
+	if len(files.nodes.byID) != 0 {
+		t.Errorf("%d nodes are left", len(files.nodes.byID))
+	}
+	put(t, files.segment, moved, "other", removed, "other")
+	for name, stale := range map[string]bool{opened: false, moved: true, removed: true} {
+		if _, err := files.Stat(ids[name]); errors.Is(err, syscall.ESTALE) != stale {
+			t.Errorf("the old ID of %s gives %v", name, err)
+		}
+	}
+}
+
 // Open files keep their contents through renames, removals, syncs and compactions.
 func TestTreeModel(t *testing.T) {
 	type file struct {
@@ -78,6 +117,13 @@ func TestTreeModel(t *testing.T) {
 			random, dir, options := rand.New(rand.NewPCG(seed, 3)), newDir(t), writing
 			options.CompactAtKeys = 5
 			files, named := openTree(t, dir, options), map[string]*file{}
+			for i := range 5 {
+				put(t, files.segment, numbered(i), "listed")
+			}
+			check(t, files.List(tree.Root, 0, func(entry tree.Entry) bool {
+				named[entry.Name] = &file{id: entry.Attr.ID, bytes: []byte("listed")}
+				return true
+			}))
 			var opened []*file
 			for range 400 {
 				name, other := numbered(random.IntN(7)), numbered(random.IntN(7))

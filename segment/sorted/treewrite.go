@@ -125,7 +125,8 @@ func (t *writableTree) put(dir tree.ID, name string, file tree.NewFile, value []
 			return err
 		}
 		t.unlink(key, old)
-		attr = attrOf(t.nodes.of(key).id, attrs, int64(len(value)))
+		id, _ := t.nodes.of(key, false)
+		attr = attrOf(id, attrs, int64(len(value)))
 		return nil
 	})
 	return attr, err
