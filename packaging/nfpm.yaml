@@ -19,4 +19,4 @@ contents:
   - {src: "${STAGE}/share", dst: /usr/share, type: tree, expand: true}
   - {src: "${STAGE}/lib/systemd/system/*", dst: /lib/systemd/system/, expand: true}
   # mount(8) looks for this name, in /sbin, for the type fuse.seqfs.
-  - {src: /usr/bin/seqfs, dst: /sbin/mount.fuse.seqfs, type: symlink}
+  - {src: /usr/bin/seqfs, dst: /sbin/mount.fuse.seqfs, type: symlink, file_info: {mode: 0777}}

@@ -19,7 +19,7 @@ test_tools=(
 	fusermount3:fuse3 gcc:gcc git:git rsync:rsync sqlite3:sqlite3 getfattr:attr getfacl:acl setpriv:util-linux script:bsdutils
 	bzip2:bzip2 zstd:zstd grib_ls:libeccodes-tools quest:xapian-tools omindex:xapian-omega
 	squashfuse_ll:squashfuse mksquashfs:squashfs-tools bindfs:bindfs fuse2fs:fuse2fs mkfs.ext4:e2fsprogs
-	mkfs.erofs:erofs-utils rclone:rclone stress-ng:stress-ng fio:fio strace:strace
+	mkfs.erofs:erofs-utils rclone:rclone stress-ng:stress-ng fio:fio strace:strace fincore:util-linux-extra
 )
 # shellcheck disable=SC2034
 s3_server=github.com/versity/versitygw/cmd/versitygw@v1.8.0

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"bytes"
 	"os"
 	"path/filepath"
 	"slices"
@@ -52,9 +53,8 @@ func completeChoices(cmd *cobra.Command) {
 func writeManual(root *cobra.Command, dir string) error {
 	name := root.Name()
 	root.DisableAutoGenTag = true
-	header := &doc.GenManHeader{Section: "1", Source: "seqfs " + Release(), Manual: "seqfs manual"}
 	for path, write := range map[string]func(path string) error{
-		"man/man1/" + name + ".1":                     func(path string) error { return doc.GenManTree(root, header, filepath.Dir(path)) },
+		"man/man1/" + name + ".1":                     func(path string) error { return writeManPages(root, filepath.Dir(path)) },
 		"bash-completion/completions/" + name:         func(path string) error { return root.GenBashCompletionFileV2(path, true) },
 		"zsh/vendor-completions/_" + name:             root.GenZshCompletionFile,
 		"fish/vendor_completions.d/" + name + ".fish": func(path string) error { return root.GenFishCompletionFile(path, true) },
@@ -68,4 +68,39 @@ func writeManual(root *cobra.Command, dir string) error {
 		}
 	}
 	return nil
+}
+
+// writeManPages writes the pages of a command and of those below it. It spoils
+// their help, which cobra would otherwise lay out poorly.
+func writeManPages(cmd *cobra.Command, dir string) error {
+	cmd.Long = strings.ReplaceAll(cmd.Long, "\n  ", "\n    ") // Markdown keeps the columns of such lines
+	cmd.LocalFlags().VisitAll(showArgument)
+	var page bytes.Buffer
+	if err := doc.GenMan(cmd, &doc.GenManHeader{Section: "1", Source: "seqfs " + Release(), Manual: "seqfs manual"}, &page); err != nil {
+		return err
+	}
+	path := filepath.Join(dir, strings.ReplaceAll(cmd.CommandPath(), " ", "-")+".1")
+	if err := os.WriteFile(path, bytes.ReplaceAll(page.Bytes(), []byte("[=false]"), nil), 0o644); err != nil {
+		return err
+	}
+	for _, child := range cmd.Commands() {
+		if !child.IsAvailableCommand() {
+			continue
+		} else if err := writeManPages(child, dir); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// showArgument puts the name of a flag's argument where a man page shows its default.
+func showArgument(flag *pflag.Flag) {
+	argument, usage := pflag.UnquoteUsage(flag)
+	if argument == "" {
+		return
+	}
+	if !slices.Contains([]string{"", "0", "[]"}, flag.DefValue) {
+		usage += " (default " + flag.DefValue + ")"
+	}
+	flag.DefValue, flag.Usage = argument, usage
 }

@@ -1,6 +1,7 @@
 package fsengine
 
 import (
+	"math"
 	"math/rand/v2"
 	"slices"
 	"strings"
@@ -123,6 +124,9 @@ func (e *Engine) Usage() (usage tree.Usage, err error) {
 			Files: v.state.Files, Directories: v.state.Directories - 1, ContentBytes: v.state.Size,
 			LiveBytes: live, DeadBytes: v.state.Covered - live,
 			IndexBytes: v.index.Bytes() + v.manifest.Size, UnsyncedBytes: max(v.state.Covered-v.log.Synced(), 0),
+		}
+		if usage.ContentBytes < 0 { // huge sparse files add up to more than the sum can hold
+			usage.ContentBytes = math.MaxInt64
 		}
 		if failure := v.log.Failure(); failure != nil {
 			usage.Failure = failure.Error()

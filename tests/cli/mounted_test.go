@@ -22,6 +22,15 @@ func TestBesideAMount(t *testing.T) {
 	}
 }
 
+func TestStatOfTheLargestFile(t *testing.T) {
+	dir, store := newStore(t)
+	mount := testkit.Mount(t, store)
+	got := shell(t, dir, `truncate -s 9223372036854775807 "$1/huge"; echo more >"$1/small"; sync "$1/small"; filesys stat s`, mount.Dir)
+	if !strings.Contains(got, "contents:    8.0 EiB") {
+		t.Errorf("stat prints:\n%s", got)
+	}
+}
+
 func TestImportPassesOverTheStoresOwnMount(t *testing.T) {
 	dir, store := newStore(t)
 	shell(t, dir, `echo text | filesys put s file`)

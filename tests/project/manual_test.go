@@ -18,6 +18,7 @@ func TestManualIsMadeFromTheHelp(t *testing.T) {
 		"man/man1/seqfs.1":                       {`.TH "SEQFS" "1"`, "seqfs-mount(1)"},
 		"man/man1/seqfs-mount.1":                 {"--foreground", "seqfs mount --create store mnt"},
 		"man/man1/filesys-check.1":               {"--accurate", "exits 3"},
+		"man/man1/filesys-ls.1":                  {`--at\fP=TIME`},
 		"man/man1/fct-archive-add.1":             {"--gzip"},
 		"bash-completion/completions/seqfs":      {"__start_seqfs"},
 		"zsh/vendor-completions/_filesys":        {"#compdef filesys"},
