@@ -48,15 +48,22 @@ func parseBUFR(w *window, m *Message) error {
 	var err error
 	if head.at(8) == 4 {
 		origin, product = meta.Styled("BUFR", id.unsigned(5, 6), id.unsigned(7, 8)), meta.Styled("BUFR", id.at(11), id.at(12), id.at(13))
-		m.Time, err = meta.Date(int(id.unsigned(16, 17)), int(id.at(18)), int(id.at(19)), int(id.at(20)), int(id.at(21)), int(id.at(22)))
+		m.Time, err = meta.Date(fullYear(id.unsigned(16, 17)), int(id.at(18)), int(id.at(19)), int(id.at(20)), int(id.at(21)), int(id.at(22)))
 	} else {
 		origin, product = meta.Styled("BUFR", id.at(6), id.at(5)), meta.Styled("BUFR", id.at(9), 255, id.at(10))
-		year := 2000 + int(id.at(13))
-		if id.at(13) > 50 {
-			year -= 100
-		}
-		m.Time, err = meta.Date(year, int(id.at(14)), int(id.at(15)), int(id.at(16)), int(id.at(17)), 0)
+		m.Time, err = meta.Date(fullYear(id.at(13)), int(id.at(14)), int(id.at(15)), int(id.at(16)), int(id.at(17)), 0)
 	}
 	m.Items = meta.Set{{Type: meta.Origin, Value: origin}, {Type: meta.Product, Value: product}}
 	return err
+}
+
+// fullYear completes a year of the century, which some writers give even in edition 4.
+func fullYear(year int64) int {
+	switch {
+	case year <= 50:
+		year += 2000
+	case year <= 255:
+		year += 1900
+	}
+	return int(year)
 }

@@ -186,11 +186,11 @@ func (im *Importer) keep(data []byte) []byte {
 	if len(data) > chunkSize/4 {
 		return slices.Clone(data)
 	}
-	if im.filled < len(im.chunks) && len(im.chunks[im.filled])+len(data) > chunkSize {
+	for im.filled < len(im.chunks) && len(im.chunks[im.filled])+len(data) > cap(im.chunks[im.filled]) {
 		im.filled++
 	}
 	if im.filled == len(im.chunks) {
-		im.chunks = append(im.chunks, make([]byte, 0, chunkSize))
+		im.chunks = append(im.chunks, make([]byte, 0, min(chunkSize, 4*(im.cost+len(data)))))
 	}
 	chunk := append(im.chunks[im.filled], data...)
 	im.chunks[im.filled] = chunk

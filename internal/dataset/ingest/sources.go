@@ -131,7 +131,7 @@ func (im *Importer) stream(label, name string, from io.Reader) error {
 		return err
 	}
 	defer spool.Close()
-	size, err := io.CopyBuffer(io.NewOffsetWriter(spool, 0), struct{ io.Reader }{from}, make([]byte, chunkSize))
+	size, err := io.Copy(io.NewOffsetWriter(spool, 0), from)
 	if err != nil {
 		return cmp.Or(im.ctx.Err(), fmt.Errorf("%s: %w", label, err))
 	}

@@ -94,14 +94,19 @@ func (w *writer) Stat(id tree.ID) (tree.Attr, error) {
 	return w.Tree.Stat(id)
 }
 
+// Forget leaves a file in "import" to its timer, since its name may yet be looked up.
 func (w *writer) Forget(id tree.ID) {
-	w.Tree.Forget(id)
-	if in := w.incoming(id); in != nil {
-		w.unname(in)
-		w.arrivals.Lock()
-		defer w.arrivals.Unlock()
-		delete(w.byID, id)
+	if w.incoming(id) == nil {
+		w.Tree.Forget(id)
 	}
+}
+
+func (w *writer) discard(in *incoming) {
+	w.unname(in)
+	w.Tree.Forget(in.node.id)
+	w.arrivals.Lock()
+	defer w.arrivals.Unlock()
+	delete(w.byID, in.node.id)
 }
 
 func (w *writer) unname(in *incoming) {
@@ -221,9 +226,7 @@ func (in *incoming) Close() error {
 		in.settle()
 		err = in.failure
 	}
-	if strings.HasPrefix(in.name, ".") {
-		time.AfterFunc(lingering, func() { in.writer.unname(in) })
-	}
+	time.AfterFunc(lingering, func() { in.writer.discard(in) })
 	err = errors.Join(err, in.spool.Close())
 	in.spool = nil
 	return err

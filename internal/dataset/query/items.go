@@ -144,7 +144,7 @@ func canonical(kind byte, field string) (string, error) {
 	switch {
 	case kind == 't':
 		clock, _, err := parseClock(field)
-		return meta.Minute(int(clock/meta.Second/3600), int(clock/meta.Second/60%60)), err
+		return fmt.Sprintf("%02d:%02d", clock/meta.Second/3600, clock/meta.Second/60%60), err
 	case field == meta.Missing:
 		return field, nil
 	case kind == 'd':

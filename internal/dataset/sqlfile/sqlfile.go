@@ -108,6 +108,9 @@ func (db *DB) Explain(err error) error {
 	case !errors.As(err, &code):
 		return err
 	}
+	if cause, ok := failures.Load(db.path); ok {
+		return cause.(error)
+	}
 	switch code {
 	case sqlite3.FULL:
 		return fmt.Errorf("%s: %w", db.path, syscall.ENOSPC)
@@ -164,6 +167,7 @@ func (db *DB) Each(sql string, row func(*Statement) error, arguments ...string) 
 
 // Close rolls back what is not committed.
 func (db *DB) Close() error {
+	defer failures.Delete(db.path)
 	for _, statement := range db.statements {
 		_ = statement.Close() // it repeats the error of the last step
 	}

@@ -2,9 +2,12 @@ package sqlfile
 
 import (
 	"errors"
+	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
+	"strings"
+	"sync"
 
 	"github.com/ncruces/go-sqlite3/vfs"
 
@@ -16,6 +19,17 @@ const readingVFS, writingVFS = "seqfs-read", "seqfs-write"
 func init() {
 	vfs.Register(readingVFS, fileSystem{})
 	vfs.Register(writingVFS, fileSystem{writes: true})
+}
+
+// failures holds, by a database's path, the last error of the disk under it. SQLite
+// forgets the cause while it cleans up.
+var failures sync.Map
+
+func remember(name string, err error) error {
+	if err != nil && !errors.Is(err, io.EOF) {
+		failures.Store(strings.TrimSuffix(strings.TrimSuffix(name, "-journal"), "-wal"), err)
+	}
+	return err
 }
 
 type fileSystem struct{ writes bool }
@@ -37,7 +51,7 @@ func (s fileSystem) Open(name string, flags vfs.OpenFlag) (vfs.File, vfs.OpenFla
 	case errors.Is(err, fs.ErrNotExist) && !s.writes && !isMain:
 		return &shadow{}, flags, nil
 	case err != nil:
-		return nil, flags, err
+		return nil, flags, remember(name, err)
 	case s.writes:
 		return &file{File: opened, nameUnsynced: !isMain}, flags, nil
 	}
@@ -49,10 +63,10 @@ func (s fileSystem) Delete(name string, syncDir bool) error {
 		return nil
 	}
 	if err := disk.Remove(name); err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return err
+		return remember(name, err)
 	}
 	if syncDir {
-		return disk.SyncDir(filepath.Dir(name))
+		return remember(name, disk.SyncDir(filepath.Dir(name)))
 	}
 	return nil
 }
@@ -84,11 +98,23 @@ type file struct {
 
 func (f *file) Sync(vfs.SyncFlag) error {
 	if err := f.File.Sync(); err != nil || !f.nameUnsynced {
-		return err
+		return remember(f.Path(), err)
 	}
 	f.nameUnsynced = false
-	return disk.SyncDir(filepath.Dir(f.Path()))
+	return remember(f.Path(), disk.SyncDir(filepath.Dir(f.Path())))
 }
+
+func (f *file) ReadAt(p []byte, offset int64) (int, error) {
+	n, err := f.File.ReadAt(p, offset)
+	return n, remember(f.Path(), err)
+}
+
+func (f *file) WriteAt(p []byte, offset int64) (int, error) {
+	n, err := f.File.WriteAt(p, offset)
+	return n, remember(f.Path(), err)
+}
+
+func (f *file) Truncate(size int64) error { return remember(f.Path(), f.File.Truncate(size)) }
 
 func (f *file) Size() (int64, error) {
 	info, err := f.Stat()

@@ -122,19 +122,16 @@ func (t *turn) undoChanging(s segment) error {
 	if err := src.Cut(header.Covered); err != nil {
 		return err
 	}
-	if !f.indexed { // or the metadata would be older than the data
-		if err := errors.Join(disk.SetModTime(f.data.Path, f.sidecarInfo.ModTime), syncPath(f.data)); err != nil {
+	if !f.indexed && f.data.Kind == segdata.Concat { // or the metadata would be older than the data
+		if err := errors.Join(disk.SetModTime(f.data.Path, f.sidecarInfo.ModTime), syncFile(f.data.Path)); err != nil {
 			return err
 		}
 	}
 	return disk.Remove(s.path() + changingSuffix)
 }
 
-func syncPath(place segdata.Place) error {
-	if place.Kind == segdata.Dir {
-		return disk.SyncDir(place.Path)
-	}
-	file, err := disk.Open(place.Path)
+func syncFile(path string) error {
+	file, err := disk.Open(path)
 	if err != nil {
 		return err
 	}

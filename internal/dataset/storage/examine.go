@@ -9,6 +9,7 @@ import (
 	"path"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/dustin/go-humanize"
 
@@ -102,22 +103,22 @@ func (f files) examine(progress io.Writer) (*diagnosis, error) {
 	case kindMismatch(g.table.Header, f.data) != "":
 		g.misaligned("%s", kindMismatch(g.table.Header, f.data))
 	default:
-		if err = g.absorb(g.examineData(progress)); err == nil {
-			err = g.examineSidecars()
+		if err = g.examineSidecars(); err == nil {
+			err = g.absorb(g.examineData(progress))
 		}
 	}
 	g.examineAge()
 	return g, err
 }
 
-func (g *diagnosis) examineTimes() {
+func (g *diagnosis) examineSpan() {
 	if first, last := g.table.Times(); len(g.table.Records) > 0 && !g.isArchive() && (first < g.span().Start || last >= g.span().End) {
 		g.note(corrupted, "it holds data from %v to %v, outside the period of its name", first, last)
 	}
 }
 
 func (g *diagnosis) examineData(progress io.Writer) error {
-	g.examineTimes()
+	g.examineSpan()
 	src, err := g.open()
 	if err != nil {
 		return err
@@ -128,7 +129,7 @@ func (g *diagnosis) examineData(progress io.Writer) error {
 		examine = g.examineMembers
 	}
 	end, err := examine(src)
-	if err != nil || g.damaged() {
+	if err != nil || g.needsRescan || g.is(corrupted) {
 		return err
 	}
 	if !g.d.Foreign {
@@ -146,7 +147,9 @@ func (g *diagnosis) examineData(progress io.Writer) error {
 			return err
 		}
 	}
-	g.examineOrder(end)
+	if !g.damaged() {
+		g.examineOrder(end)
+	}
 	return nil
 }
 
@@ -178,9 +181,17 @@ func (g *diagnosis) examineMembers(src *source) (end int64, err error) {
 		g.misaligned("it holds %q, which the index does not know", strays[0])
 	}
 	sizes := make(map[int64]int64, len(members))
+	var newest time.Time
 	g.bytes = 0
 	for _, member := range members {
 		sizes[member.Number], end, g.bytes = member.Size, member.Number+1, g.bytes+member.Size
+		if member.ModTime.After(newest) {
+			newest = member.ModTime
+		}
+	}
+	// Copies do not keep a directory's own time, and whole files have the times of their data.
+	if src.Kind == segdata.Dir && !g.d.Config.Format.WholeFile && !g.unfinished() {
+		g.compareModTime(newest)
 	}
 	for _, record := range g.table.Records {
 		size, there := sizes[record.Offset]
@@ -305,12 +316,18 @@ func (g *diagnosis) verifyIndex() error {
 	return index.Verify()
 }
 
+func (g *diagnosis) compareModTime(modified time.Time) {
+	if g.sidecarIsOlder(modified) {
+		g.misaligned("the .metadata is older than the data")
+	}
+}
+
 func (g *diagnosis) examineSidecars() error {
 	if g.indexed || g.unfinished() {
 		return nil
 	}
-	if g.sidecarIsOlder() {
-		g.misaligned("the .metadata is older than the data")
+	if g.data.Kind != segdata.Dir {
+		g.compareModTime(g.data.ModTime)
 	}
 	if g.d.Foreign {
 		return nil

@@ -233,7 +233,7 @@ func (m *maintenance) compareManifest(g *diagnosis) (listed bool, err error) {
 		g.needsManifest = listed == g.absent() || entry != wanted
 		return listed != g.absent() && entry.First == wanted.First && entry.Last == wanted.Last
 	}
-	if agrees(m.manifest) || g.table == nil && !g.absent() {
+	if agrees(m.manifest) || g.is(corrupted) || g.table == nil && !g.absent() {
 		_, manifest, err := m.findManifest(g.shelf)
 		g.needsManifest = g.needsManifest || g.sidecarInfo.ModTime.After(manifest.ModTime)
 		return listed, err
@@ -316,7 +316,7 @@ func (m *maintenance) rescan(t *turn, g *diagnosis, finding *maint.Finding) erro
 		finding.Action += fmt.Sprintf("; the bytes that are no sound data %s to %s", m.tense("went", "would go"), m.at(lostDir))
 	}
 	finding.Damage = lost+setAside > 0
-	if g.examineTimes(); g.is(corrupted) {
+	if g.examineSpan(); g.is(corrupted) {
 		finding.States, finding.Detail, finding.Damage, finding.Remedy = g.states, strings.Join(g.details, "; "), true, g.remedy()
 	}
 	return nil

@@ -177,7 +177,7 @@ func (v *View) fill(found []files, q query.Query) error {
 		v.add(number, src, table, q)
 		v.Totals.add(f, table.Header)
 		// A copy that lost its times is sound; a segment rewritten behind its sidecar is not.
-		if f.d.Foreign && f.sidecarIsOlder() && (f.format() == nil || src.verifyAll(table, nil) != nil) {
+		if f.d.Foreign && f.sidecarIsOlder(f.data.ModTime) && (f.format() == nil || src.verifyAll(table, nil) != nil) {
 			return f.damage("the .metadata is older than the data")
 		}
 	}
@@ -201,11 +201,11 @@ func (v *View) sort() {
 	}
 }
 
-func (f files) sidecarIsOlder() bool {
+func (f files) sidecarIsOlder(data time.Time) bool {
 	if f.d.Foreign { // arkimet keeps whole seconds, and its index may lag behind its log
-		return !f.indexed && f.sidecarInfo.ModTime.Unix() < f.data.ModTime.Unix()
+		return !f.indexed && f.sidecarInfo.ModTime.Unix() < data.Unix()
 	}
-	return !f.indexed && f.sidecarInfo.ModTime.Before(f.data.ModTime)
+	return !f.indexed && f.sidecarInfo.ModTime.Before(data)
 }
 
 func (f files) ruledOut(q query.Query) bool {

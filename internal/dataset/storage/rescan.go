@@ -10,6 +10,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/seqfs/seqfs/internal/dataset/format"
 	"github.com/seqfs/seqfs/internal/dataset/segdata"
@@ -109,6 +110,12 @@ func (r *rescan) scanMembers() error {
 	}
 	for _, member := range members {
 		r.result.Covered = member.Number + 1
+		if now := time.Now(); member.ModTime.After(now) && r.src.Kind == segdata.Dir && !r.Config.Format.WholeFile && !r.dryRun {
+			// Or the new metadata would be older than it again.
+			if err := disk.SetModTime(filepath.Join(r.src.Path, member.Name), now.Add(-time.Second)); err != nil {
+				return err
+			}
+		}
 		input := format.Input{ReaderAt: r.src.Section(member.Number, member.Size), Size: member.Size, Name: member.OwnName(), ModTime: member.ModTime}
 		if err := r.scanFile(input, member.Number); err != nil {
 			return err
