@@ -60,7 +60,6 @@ func TestModel(t *testing.T) {
 			}
 		})
 	}
-	t.Log(succeeded)
 	for _, operation := range operations {
 		if !t.Failed() && len(succeeded) > 0 && succeeded[operation.name] == 0 {
 			t.Errorf("%s never succeeded, so the test says little about it", operation.name)
@@ -214,6 +213,14 @@ func (s *side) rename() error {
 	return unix.Renameat2(unix.AT_FDCWD, s.path(), unix.AT_FDCWD, s.path(), pick[uint](s, 0, 0, unix.RENAME_NOREPLACE, unix.RENAME_EXCHANGE))
 }
 
+func (s *side) chown() error {
+	path, user, group := s.path(), pick(s, -1, 0, plainUser), pick(s, -1, 0, plainUser)
+	if user == -1 && group == -1 {
+		return nil // POSIX leaves open whether this clears set-user-ID, and FUSE is not told of it
+	}
+	return unix.Lchown(path, user, group)
+}
+
 func (s *side) xattrName() string { return pick(s, "user.a", "user.b") }
 
 var operations = []struct {
@@ -242,9 +249,7 @@ var operations = []struct {
 	{"chmod", func(s *side) error {
 		return unix.Chmod(s.path(), pick[uint32](s, 0o700, 0o755, 0o555, 0o1777, 0o2775, 0o6755))
 	}},
-	{"chown", func(s *side) error {
-		return unix.Lchown(s.path(), pick(s, -1, 0, plainUser), pick(s, -1, 0, plainUser))
-	}},
+	{"chown", (*side).chown},
 	{"utimens", (*side).setTimes},
 	{"setxattr", func(s *side) error {
 		return unix.Setxattr(s.path(), s.xattrName(), noise(s.Int(), s.IntN(40)), pick(s, 0, unix.XATTR_CREATE, unix.XATTR_REPLACE))
