@@ -246,7 +246,8 @@ func TestEachTableHasItsOwnOrder(t *testing.T) {
 		for key := range byte(100) {
 			Must(t, table.Put([]byte{key}, math.MaxInt64-int64(key)))
 		}
-		for value := range table.Values() {
+		for value, err := range table.Values() {
+			Must(t, err)
 			orders[i] = append(orders[i], value)
 		}
 	}
