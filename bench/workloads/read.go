@@ -69,20 +69,21 @@ func setUpReadTree(e *harness.Env) []harness.Side {
 		once(treeReader(ext4, s, s.ext4(), kernelMounter("ext4", s.ext4()))))
 }
 
+func coldReader(name string, mount mounter) harness.Side {
+	return harness.Side{Name: name, Run: func(t *harness.Trial) {
+		m := mount(t.Env)
+		t.DropCaches()
+		t.Run("tar", "--version") // loading tar is no part of the work
+		timeTar(t, firstTar, m.Dir)
+	}}
+}
+
 func setUpColdRead(e *harness.Env) []harness.Side {
 	s := newSample(e, e.Tree)
-	side := func(name string, mount mounter) harness.Side {
-		return harness.Side{Name: name, Run: func(t *harness.Trial) {
-			m := mount(t.Env)
-			t.DropCaches()
-			t.Run("tar", "--version") // loading tar is no part of the work
-			timeTar(t, firstTar, m.Dir)
-		}}
-	}
 	return []harness.Side{
-		side(seqfs, seqfsMounter(s.store("none"))),
-		side(seqfsRO, seqfsMounter(s.store("none"), "--ro")),
-		side(plainFiles, plainMounter(s.root)),
+		coldReader(seqfs, seqfsMounter(s.store("none"))),
+		coldReader(seqfsRO, seqfsMounter(s.store("none"), "--ro")),
+		coldReader(plainFiles, plainMounter(s.root)),
 	}
 }
 

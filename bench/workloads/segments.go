@@ -47,6 +47,15 @@ func segmentSuite() []harness.Workload {
 		},
 		Targets: treeReaderTargets(seqfs),
 	}, {
+		Name:   "bundle/cold",
+		Title:  "Read the Go distribution from a mounted bundle with tar, with all caches dropped",
+		Rounds: 3,
+		Setup: func(e *harness.Env) []harness.Side {
+			s := newSample(e, e.Tree)
+			return []harness.Side{coldReader(seqfs, seqfsMounter(s.bundle("none"))), coldReader(plainFiles, plainMounter(s.root))}
+		},
+		Targets: []harness.Target{harness.Beats(firstTar, seqfs, 1, plainFiles)},
+	}, {
 		Name:   "bundle/zstd",
 		Title:  "Size and reading of the Go distribution as a zstd bundle, beside a squashfs at level 3",
 		Rounds: 2,
