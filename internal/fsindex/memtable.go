@@ -17,11 +17,12 @@ type memtable struct {
 }
 
 // sortedRows is a sorted list cut into short chunks, so that inserting is cheap.
-// A table of hashes has one chunk for each value of their top bits.
+// A table of hashes that outgrows one chunk has one for each value of their top bits.
 type sortedRows struct {
 	chunks [][]Row
 	bounds []Key // no key of a chunk is below its bound; unused for hashes
 	hashed bool
+	spread bool // over the top bits
 }
 
 func newMemtable() *memtable {
@@ -32,7 +33,7 @@ func newMemtable() *memtable {
 
 // locate returns the place of the first row at or above key, which may be the end of its chunk.
 func (s *sortedRows) locate(key Key) (chunk, at int) {
-	if s.hashed {
+	if s.spread {
 		chunk = int(key.A >> (64 - bucketBits))
 	} else if chunk = len(s.chunks) - 1; key.Less(s.bounds[chunk]) {
 		low := 0
@@ -76,11 +77,9 @@ func (s *sortedRows) get(key Key) (Row, bool) {
 // put stores a row or a tombstone, and returns the change in the number of rows.
 func (s *sortedRows) put(row Row) int {
 	if s.chunks == nil {
-		if s.hashed {
-			s.chunks = make([][]Row, 1<<bucketBits)
-		} else {
-			s.chunks, s.bounds = make([][]Row, 1), make([]Key, 1)
-		}
+		s.chunks, s.bounds = make([][]Row, 1), make([]Key, 1)
+	} else if s.hashed && !s.spread && len(s.chunks[0]) == chunkRows {
+		s.spreadOut()
 	}
 	chunk, at := s.locate(row.Key)
 	rows := s.chunks[chunk]
@@ -107,6 +106,14 @@ func (s *sortedRows) put(row Row) int {
 	}
 	s.chunks[chunk] = rows
 	return 1
+}
+
+func (s *sortedRows) spreadOut() {
+	rows := s.chunks[0]
+	s.chunks, s.spread = make([][]Row, 1<<bucketBits), true
+	for _, row := range rows {
+		s.put(row)
+	}
 }
 
 func (s *sortedRows) remove(chunk, at int) {
