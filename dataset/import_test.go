@@ -184,10 +184,10 @@ func TestJSONFieldsStayText(t *testing.T) {
 	f := create(t, layouts[0], "format", "jsonl", "time field", "at", "index", hostile+", station")
 	lines := []string{
 		`{"at":"2024-03-05T00:00:00Z","station":"north pier","wind":25,"x\"); drop table md; --":"a' OR '1'='1"}`,
-		`{"at":"2024-03-05T03:00:00+01:00","station":"../../etc","wind":5}`,
+		`{"at":"2024-03-05T03:00:00+01:00","station":"../../etc","wind":5.0}`,
 	}
 	equal(t, "counts", f.add([]byte(strings.Join(lines, "\r\n")+"\n\n{\"wind\":1}\n")), counts{2, 0, 0, 1})
-	for query, want := range map[string]int{`station:"north pier"`: 0, `wind:>20`: 0, `station:../*`: 1, `reftime:=02:00`: 1,
+	for query, want := range map[string]int{`station:"north pier"`: 0, `wind:>20`: 0, `wind:5`: 1, `station:../*`: 1, `reftime:=02:00`: 1,
 		fmt.Sprintf(`%q:"a' OR '1'='1"`, hostile): 0} {
 		same(t, query, f.data(query), []byte(lines[want]+"\n"))
 	}

@@ -70,7 +70,7 @@ func jsonText(value json.RawMessage) string {
 		_ = json.Compact(&compact, value)
 		return compact.String()
 	}
-	return string(value)
+	return meta.Number(string(value))
 }
 
 var (

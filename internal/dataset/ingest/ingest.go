@@ -98,7 +98,9 @@ func (im *Importer) Finish(failure error) error {
 // is settled, which leaves out any bad stretch at its end.
 func (im *Importer) Scan(label string, input format.Input) (settled int64, err error) {
 	c, start, named := &im.session.Config, im.done, 0
-	settled = input.Size
+	if settled = input.Size; settled == 0 && !c.Format.WholeFile {
+		im.session.Warn(fmt.Errorf("%s is empty", label))
+	}
 	err = c.Format.Scan(input, c.Scan, func(m *format.Message) error {
 		if im.advance(start + min(m.Offset, input.Size)); im.ctx.Err() != nil {
 			return im.ctx.Err()

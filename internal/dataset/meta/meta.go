@@ -8,6 +8,7 @@ package meta
 import (
 	"crypto/sha256"
 	"encoding/hex"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -101,4 +102,21 @@ func Shorten(value string) string {
 	}
 	digest := sha256.Sum256([]byte(value))
 	return strings.ToValidUTF8(value[:longest], "") + "..." + hex.EncodeToString(digest[:16])
+}
+
+var jsonNumber = regexp.MustCompile(`^-?(0|[1-9]\d*)(\.\d+)?([eE][+-]?\d\d?)?$`)
+
+// Number gives 12, 12.0 and 1.2e1 one text. What is no number, or too precise to
+// convert safely, stays as it is.
+func Number(text string) string {
+	const exactDigits = 15
+	digits, _, _ := strings.Cut(strings.ToLower(text), "e")
+	if !strings.ContainsAny(text, ".eE") || len(strings.Trim(digits, "-0.")) > exactDigits || !jsonNumber.MatchString(text) {
+		return text
+	}
+	value, err := strconv.ParseFloat(text, 64)
+	if err != nil {
+		return text
+	}
+	return strconv.FormatFloat(value, 'f', -1, 64)
 }

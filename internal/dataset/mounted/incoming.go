@@ -170,6 +170,8 @@ func (w *writer) Open(id tree.ID, flag int) (tree.Handle, error) {
 	in.mutex.Lock()
 	defer in.mutex.Unlock()
 	switch {
+	case in.tried && in.spool == nil && flag&syscall.O_ACCMODE == syscall.O_RDONLY:
+		return spent{}, nil
 	case in.tried && in.spool == nil:
 		w.unname(in)
 		return nil, errChanged
@@ -184,6 +186,14 @@ func (w *writer) Open(id tree.ID, flag int) (tree.Handle, error) {
 	in.opens++
 	return in, nil
 }
+
+// spent is a file that is opened after its import, only to set its attributes.
+type spent struct{}
+
+func (spent) ReadAt([]byte, int64) (int, error)  { return 0, syscall.ENODATA }
+func (spent) WriteAt([]byte, int64) (int, error) { return 0, syscall.EBADF }
+func (spent) Flush() error                       { return nil }
+func (spent) Close() error                       { return nil }
 
 func (in *incoming) ReadAt(p []byte, offset int64) (int, error) {
 	n, err := in.spool.ReadAt(p, offset)
@@ -249,6 +259,9 @@ func (in *incoming) importNew() error {
 	}
 	if err := in.retract(d); err != nil {
 		return err
+	}
+	if in.attr.Size == in.settled && !d.Config.Format.WholeFile {
+		return in.failure
 	}
 	importer, err := ingest.New(context.Background(), d, ingest.Options{})
 	if err != nil {

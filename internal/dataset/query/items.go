@@ -213,7 +213,11 @@ func parseField(source string) (matcher, error) {
 		return pattern.MatchString, nil
 	}
 	wanted = meta.Shorten(wanted)
-	return func(value string) bool { return value == wanted }, nil
+	number := wanted
+	if wanted == source {
+		number = meta.Number(source)
+	}
+	return func(value string) bool { return value == wanted || value == number }, nil
 }
 
 func parseComparison(source string) (matcher, error) {

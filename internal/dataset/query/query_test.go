@@ -79,7 +79,7 @@ func TestItems(t *testing.T) {
 		{item: "area:GRIB:Ni=3,Nj=4,latfirst=-45000000", matching: "GRIB:Nj=4,Ni=3|GRIB: latfirst = -45000000", other: "GRIB:Ni=4|GRIB:Ni=3,rot=0|VM2"},
 		{item: "proddef:GRIB:pf=10,tod=1", matching: "GRIB:pf=10|GRIB:pf=1 or GRIB:pf=010", other: "GRIB:pf=1"},
 		{item: "run:MINUTE,06:00", matching: "MINUTE|MINUTE,6|MINUTE,06:00", other: "MINUTE,06:30|MINUTE,00"},
-		{item: "wind:21.5", matching: ">20|<=21.5|21.5|2*", other: `<21.5|21|"2*"`, fields: true},
+		{item: "wind:21.5", matching: ">20|<=21.5|21.5|2*|21.50|2.15e1", other: `<21.5|21|"2*"|"21.50"`, fields: true},
 		{item: "note:a; b or c", matching: `"a; b or c"|a*`, other: "a|>0", fields: true},
 	} {
 		itemType, value, _ := strings.Cut(tc.item, ":")

@@ -42,25 +42,29 @@ func (s *source) read(p []byte, span sidecar.Span, skip int64) error {
 }
 
 func (s *source) compare(span sidecar.Span, checksum uint64) error {
-	if checksum == span.Checksum || s.segment.d.Foreign {
+	if checksum == span.Checksum {
 		return nil
 	}
 	return fmt.Errorf("%w; run: %s", s.Damage(span.Offset, "a datum fails its checksum"), s.segment.d.command("fix", "--accurate"))
 }
 
-// verify reads a whole datum, in little memory.
-func (s *source) verify(span sidecar.Span) error {
-	if s.segment.d.Foreign {
-		return nil
-	}
+// verify checks a datum of which the part held, from its byte skip on, has been read.
+func (s *source) verify(span sidecar.Span, held []byte, skip int64) error {
 	buffer, digest := buffers.Get().(*[bufferSize]byte), xxhash.New()
 	defer buffers.Put(buffer)
-	for done := int64(0); done < span.Size; done += bufferSize {
-		chunk := buffer[:min(bufferSize, span.Size-done)]
-		if err := s.read(chunk, span, done); err != nil {
-			return err
+	for done := int64(0); done < span.Size; {
+		chunk, end := held, span.Size
+		if done != skip {
+			if done < skip {
+				end = skip
+			}
+			chunk = buffer[:min(bufferSize, end-done)]
+			if err := s.read(chunk, span, done); err != nil {
+				return err
+			}
 		}
 		_, _ = digest.Write(chunk) // it cannot fail
+		done += int64(len(chunk))
 	}
 	return s.compare(span, digest.Sum64())
 }
@@ -133,16 +137,21 @@ func (p *piece) follows(before *piece) bool {
 
 // check verifies a piece of which some or all lies in run, which was read at position.
 func (p *piece) check(run []byte, position int64) error {
-	if from := p.start - position; from >= 0 && from+p.Size <= int64(len(run)) {
-		return p.source.compare(p.Span, xxhash.Sum64(run[from:from+p.Size]))
+	from := p.start - position
+	held := run[max(0, from):min(from+p.Size, int64(len(run)))]
+	switch {
+	case p.source.segment.d.Foreign:
+		return nil
+	case int64(len(held)) == p.Size:
+		return p.source.compare(p.Span, xxhash.Sum64(held))
+	case atomic.LoadUint32(&p.verified) != 0:
+		return nil
 	}
-	if atomic.LoadUint32(&p.verified) == 0 {
-		if err := p.source.verify(p.Span); err != nil {
-			return err
-		}
+	err := p.source.verify(p.Span, held, max(0, -from))
+	if err == nil {
 		atomic.StoreUint32(&p.verified, 1)
 	}
-	return nil
+	return err
 }
 
 // Copy writes data out. It tells damaged of each datum that is, and leaves that
