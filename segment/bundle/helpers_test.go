@@ -39,9 +39,9 @@ func check(t testing.TB, err error) {
 	}
 }
 
-// seeds is quick unless SEQFS_SEEDS asks for a longer run.
+// seeds is quick unless SEQFS_CRASH_SEEDS asks for a longer run.
 func seeds(quick uint64) uint64 {
-	asked, _ := strconv.ParseUint(os.Getenv("SEQFS_SEEDS"), 10, 64)
+	asked, _ := strconv.ParseUint(os.Getenv("SEQFS_CRASH_SEEDS"), 10, 64)
 	return max(quick, asked)
 }
 

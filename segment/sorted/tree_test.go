@@ -9,6 +9,7 @@ import (
 	"maps"
 	"math/rand/v2"
 	"strings"
+	"sync"
 	"syscall"
 	"testing"
 	"testing/fstest"
@@ -185,4 +186,42 @@ func TestTreeModel(t *testing.T) {
 			}
 		})
 	}
+}
+
+// Saving by rename never hides a name from a listing, nor shows part of a value.
+func TestListingsBesideWriters(t *testing.T) {
+	options := writing
+	options.CompactAtKeys, options.SyncInterval = 7, 2*time.Millisecond
+	files := openTree(t, newDir(t), options)
+	load(t, files.segment, 40)
+	var workers sync.WaitGroup
+	for worker := range 2 {
+		workers.Go(func() {
+			for i := range 100 {
+				draft, name := fmt.Sprint("draft", worker), numbered(2*(i%40))
+				attr, err := files.Create(tree.Root, draft, tree.NewFile{})
+				if err == nil {
+					_, err = files.WriteAt(attr.ID, []byte("saved as "+name), 0)
+				}
+				if err = errors.Join(err, files.Rename(tree.Root, draft, tree.Root, name, tree.Replace)); err != nil {
+					t.Error(err)
+				}
+			}
+		})
+		workers.Go(func() {
+			for range 50 {
+				whole := 0
+				err := files.List(tree.Root, 0, func(entry tree.Entry) bool {
+					if files.Forget(entry.Attr.ID); strings.HasPrefix(entry.Name, "key") && entry.Attr.Size == 18 {
+						whole++
+					}
+					return true
+				})
+				if err != nil || whole != 40 {
+					t.Errorf("a listing has %d whole files of 40 (%v)", whole, err)
+				}
+			}
+		})
+	}
+	workers.Wait()
 }
