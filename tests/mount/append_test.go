@@ -87,7 +87,7 @@ func TestStampsAndTheSinceView(t *testing.T) {
 		before=$(stamp old/a); touch -c -d 2001-01-01 old/a; same "$(stamp old/a)" "$before"
 		refused "not permitted" setfattr -n user.seqfs.stamp -v 1 d
 		before=$(stamp d); same "$(since "$before")" ""
-		echo grown >>d; [[ $(stamp d) > $before ]]`)
+		echo grown >>d; [[ $(stamp d) > $before ]]; sync d`)
 	const check = functions + `
 		[[ $(stamp old/a) < $(stamp both/b) && $(stamp both/b) < $(stamp both/deep/c) ]]
 		same "$(getfattr -d -m - d)" ""

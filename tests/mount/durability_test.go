@@ -214,14 +214,19 @@ func TestDeadMountIsReportedAndCleared(t *testing.T) {
 func TestDiskFailsUnderAMount(t *testing.T) {
 	t.Parallel()
 	disk, dir := mountNew(t, "hashed"), scratch(t)
-	shell(t, dir, `seqfs mount --create --log log "$1" mnt; echo safe >mnt/synced; sync mnt; echo text >mnt/unsynced`, disk.Path("store"))
+	shell(t, dir, `seqfs mount --create --log log -o sync_interval=1h "$1" mnt; echo safe >mnt/synced; sync mnt`, disk.Path("store"))
+	file := open(t, dir+"/mnt/unsynced", os.O_WRONLY|os.O_CREATE)
 	disk.Kill()
+	if _, err := file.WriteString("text"); err == nil && file.Sync() == nil {
+		t.Error("a write to a dead disk was called durable")
+	}
+	_, err := file.WriteString("more")
+	expectErrno(t, "writing after the failure", err, unix.EROFS)
+	must(t, file.Close())
 	shell(t, dir, `
-		refused "" bash -ec 'echo text >mnt/late; sync mnt/late'
-		refused "Read-only file system" mkdir mnt/dir
 		seqfs status mnt | grep -E "^state: +failed"
-		grep "read-only" log
-		refused "may not be saved" seqfs unmount mnt`)
+		refused "may not be saved" seqfs unmount mnt
+		grep "read-only" log`)
 	disk.Start()
 	shell(t, dir, `seqfs mount "$1" mnt; same "$(cat mnt/synced)" safe; seqfs unmount mnt; filesys check --accurate "$1"`, disk.Path("store"))
 }

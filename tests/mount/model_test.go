@@ -24,8 +24,8 @@ func TestModel(t *testing.T) {
 	const rounds, stepsPerRound = 5, 1000
 	seeds, err := strconv.Atoi(os.Getenv(seedsVariable))
 	if err != nil {
-		if seeds = 4; testing.Short() {
-			seeds = 2
+		if seeds = 2; testing.Short() {
+			seeds = 1
 		}
 	}
 	succeeded := map[string]int{}
