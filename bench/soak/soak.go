@@ -50,7 +50,7 @@ func Run(e *harness.Env, duration time.Duration) {
 	m.Unmount()
 
 	// A new mount, since the kernel's cache would hide what the store has lost.
-	m = e.MountSeqfs(store, "--ro")
+	m = e.MountSeqfs(store)
 	e.Run("fio", fioArguments(e, m.Dir, cycles-1, "--verify_only")...)
 	m.Unmount()
 	e.Run("filesys", "check", "--accurate", store)
