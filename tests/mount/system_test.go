@@ -18,7 +18,7 @@ import (
 // keep other tests' mounts alive.
 func TestMountCommandAndFstab(t *testing.T) {
 	testkit.NeedRoot(t)
-	testkit.NeedTool(t, "mount.fuse3", "findmnt")
+	testkit.NeedTool(t, "mount.fuse3", "findmnt", "setpriv")
 	for name, install := range map[string]string{
 		"by mount.fuse": `[[ ! -e /sbin/mount.fuse.seqfs ]] || mount --bind /sbin/mount.fuse3 /sbin/mount.fuse.seqfs
 			mount -t tmpfs tmpfs /usr/local/sbin; ln -s "$seqfs" /usr/local/sbin/`,
@@ -54,7 +54,15 @@ func TestMountCommandAndFstab(t *testing.T) {
 				refused "Read-only" touch view/new
 				umount mnt view
 				mount --fstab fstab "$PWD/mnt"; cat mnt/file; umount mnt
-				filesys check "my store"`)
+				filesys check "my store"
+
+				install -d -o 65534 -g 65534 home; cd home
+				HOME=$PWD setpriv --reuid 65534 --regid 65534 --clear-groups bash -ec '
+					filesys create store; mkdir mnt
+					echo "$PWD/store $PWD/mnt fuse.seqfs user,noauto,noatime 0 0" >fstab
+					mount --fstab fstab "$PWD/mnt"; trap "seqfs unmount mnt" EXIT
+					echo text >mnt/file'
+				same "$(filesys cat store file)" text`)
 			command.SysProcAttr = &syscall.SysProcAttr{Unshareflags: syscall.CLONE_NEWNS}
 			succeed(t, command)
 		})
