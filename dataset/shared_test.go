@@ -1,6 +1,8 @@
 package dataset_test
 
 import (
+	"archive/zip"
+	"bytes"
 	"crypto/sha256"
 	"errors"
 	"fmt"
@@ -163,12 +165,32 @@ func TestArkimetsSegmentsAreNeverScanned(t *testing.T) {
 	equal(t, "the rest", summary.Count, int64(day))
 }
 
+func TestArkimetsDataAreNotMissedInSilence(t *testing.T) {
+	f := open(t, filepath.Join(arkimetDatasets(t), "archived"))
+	check(t, os.Remove(f.path(".archive/last/MANIFEST")))
+	check(t, os.WriteFile(f.path(".archive/2010.summary"), nil, 0o644))
+	equal(t, "data", len(f.found("")), 168)
+	f.warned("has no MANIFEST")
+	f.warned(".archive/2010 is offline")
+}
+
 func TestArkimetsOtherKindsOfSegment(t *testing.T) {
 	f := open(t, filepath.Join(arkimetDatasets(t), "iseg"))
 	want := f.data("")
 	testkit.NeedTool(t, "sqlite3")
 	testkit.Shell(t, f.dir+"/2016", `gzip 01-01.grib
 		mv 01-09.grib whole; mkdir 01-09.grib; split -d -a 6 -b 374 --additional-suffix .grib whole 01-09.grib/; rm whole; touch 01-09.grib/.sequence
-		sqlite3 01-09.grib.index 'UPDATE md SET offset = offset / 374'`)
-	same(t, "gzip with no index, and a directory", f.data(""), want)
+		sqlite3 01-09.grib.index 'UPDATE md SET offset = offset / 374'
+		mkdir parts; split -d -a 6 -b 374 --additional-suffix .grib 01-17.grib parts/; rm 01-17.grib; (cd parts; tar --format ustar -cf ../01-17.grib.tar *; rm *)
+		sqlite3 01-17.grib.index 'UPDATE md SET offset = -offset - 1; UPDATE md SET offset = (-offset - 1) / 374 * 1024 + 512'
+		sqlite3 01-25.grib.index 'UPDATE md SET offset = offset / 374'`)
+	var zipped bytes.Buffer
+	archive, number := zip.NewWriter(&zipped), 0
+	for message := range slices.Chunk(f.onDisk("2016/01-25.grib"), 374) {
+		must(must(archive.Create(fmt.Sprintf("%06d.grib", number))).Write(message))
+		number++
+	}
+	check(t, errors.Join(archive.Close(), os.Remove(f.path("2016/01-25.grib")), os.WriteFile(f.path("2016/01-25.grib.zip"), zipped.Bytes(), 0o644)))
+	equal(t, "damage", must(f.Check(t.Context(), maint.Options{Accurate: true})).Damaged(), false)
+	same(t, "gzip with no index, a directory, a tar and a zip", f.data(""), want)
 }

@@ -131,6 +131,15 @@ func TestAFileKeepsTheSizeThatItWasFoundWith(t *testing.T) {
 	same(t, "the new file", read(t, in, segment), join(one, two))
 }
 
+func TestAForgottenFileCanStillBeOpened(t *testing.T) {
+	f := create(t, layouts[0])
+	f.add(one)
+	in := f.tree()
+	id := must(lookup(in, segment)).ID
+	in.(tree.Forgetter).Forget(id)
+	same(t, "the file", readAll(openFile(t, in, id, os.O_RDONLY)), one)
+}
+
 func TestItemsAreDeletedOneByOne(t *testing.T) {
 	const dir = ".seqfs/items/2024/03-05"
 	f := create(t, layouts[2])

@@ -12,6 +12,7 @@ import (
 	"github.com/seqfs/seqfs/dataset"
 	"github.com/seqfs/seqfs/internal/cli"
 	"github.com/seqfs/seqfs/internal/dataset/config"
+	"github.com/seqfs/seqfs/internal/dataset/format"
 	"github.com/seqfs/seqfs/internal/store"
 	"github.com/seqfs/seqfs/tree"
 )
@@ -63,7 +64,7 @@ func refuseFlags(cmd *cobra.Command, why string, names ...string) error {
 
 // settingFlags are the keys of a dataset's config, with hyphens for spaces.
 var settingFlags = [][2]string{
-	{"format", "a dataset's `FORMAT`: grib, bufr, vm2, jsonl or file"},
+	{"format", "a dataset's `FORMAT`: " + strings.Join(format.Names(), ", ")},
 	{"step", "the `STEP` of time that a segment holds: daily, weekly, biweekly, monthly, yearly or single"},
 	{"unique", "the `LIST` of metadata that tell data apart; '' for no duplicates (default: all that the format has)"},
 	{"index", "the `LIST` of metadata to index for queries"},

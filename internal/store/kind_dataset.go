@@ -52,12 +52,12 @@ var datasetKind = Kind{
 	Hold:     storage.Hold,
 }
 
-// datasetJob reports what is doubtful in the config among the job's findings.
+// datasetJob reports the dataset's warnings among the job's findings.
 func datasetJob(job func(*dataset.Dataset, context.Context, maint.Options) (maint.Report, error)) Job {
 	return func(ctx context.Context, path string, options maint.Options) (maint.Report, error) {
 		var warnings []maint.Finding
 		opened, err := dataset.Open(path, dataset.Options{Warn: func(err error) {
-			warnings = append(warnings, maint.Finding{Path: config.FileName, States: []string{"warning"}, Detail: err.Error()})
+			warnings = append(warnings, maint.Finding{Path: ".", States: []string{"warning"}, Detail: err.Error()})
 		}})
 		if err != nil {
 			return maint.Report{}, err

@@ -66,6 +66,10 @@ func TestMountedViews(t *testing.T) {
 			stat -c %s m/2016/01-09.grib; filesys repack d | grep -c rewrote; cmp before - <&3
 			filesys cat d 2016/01-09.grib | cmp - m/2016/01-09.grib`, "7106\n1\n")
 
+		// Each new state of a file that is held open is a new node, which the kernel forgets as it finds it.
+		expect(t, dir, `for item in $(ls m/.seqfs/items/2016/01-25/* | head -15); do
+			exec 3<m/2016/01-25.grib; rm $item; wc -c <m/2016/01-25.grib; done | tail -1`, "2244\n")
+
 		// What another process changes shows at once.
 		expect(t, dir, `filesys import d saved >/dev/null; stat -c %s m/2016/01-09.grib; tail -c 374 m/2016/01-09.grib | cmp - saved
 			filesys rm --query reftime:=2015 d >/dev/null; [ ! -e m/2015/12-09.grib ]

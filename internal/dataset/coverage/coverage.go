@@ -38,10 +38,10 @@ func Of(stepName string, periods []dataset.Period) Chart {
 		return chart
 	}
 	var rows []row
-	label, start := rowOf(step, whole.Start)
-	for t := start; t < whole.End; {
+	_, first := rowOf(step, whole.Start)
+	for t := first; t < whole.End; {
 		_, span := step.Of(t)
-		if label, start = rowOf(step, t); start == t {
+		if label, start := rowOf(step, t); start == t {
 			rows = append(rows, row{label: label})
 		}
 		mark := marks[t]

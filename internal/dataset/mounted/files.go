@@ -53,7 +53,7 @@ func (t *Tree) Open(id tree.ID, flag int) (tree.Handle, error) {
 	}
 	t.mutex.Lock()
 	defer t.mutex.Unlock()
-	t.countOpen(n, 1)
+	n.opens++
 	return f, nil
 }
 
@@ -72,7 +72,7 @@ func (f *file) Close() error {
 	f.tree.leases.release(f.lease)
 	f.tree.mutex.Lock()
 	defer f.tree.mutex.Unlock()
-	f.tree.countOpen(f.node, -1)
+	f.node.opens--
 	return nil
 }
 

@@ -52,9 +52,8 @@ type node struct {
 	covered int64
 
 	// The tree's mutex guards these.
-	opens     int
-	forgotten bool
-	digest    uint64 // of the contents, once they have been opened
+	opens  int
+	digest uint64 // of the contents, once they have been opened
 }
 
 // Tree is a dataset that can be read.
@@ -67,11 +66,12 @@ type Tree struct {
 	usage    usageCache
 	stop     func()
 
-	mutex  sync.Mutex
-	nodes  map[tree.ID]*node
-	byKey  map[key]*node
-	lastID tree.ID
-	totals map[storage.Period]knownTotals
+	mutex     sync.Mutex
+	nodes     map[tree.ID]*node
+	byKey     map[key]*node
+	forgotten map[*node]time.Time
+	lastID    tree.ID
+	totals    map[storage.Period]knownTotals
 }
 
 // Open returns a tree, which with write is a [tree.Writer] unless arkimet wrote the dataset.
@@ -80,10 +80,11 @@ func Open(d *storage.Dataset, write bool) (tree.Tree, error) {
 	if err != nil {
 		return nil, err
 	}
-	t := &Tree{d: d, top: top, itemMode: 0o444, nodes: map[tree.ID]*node{}, byKey: map[key]*node{}, totals: map[storage.Period]knownTotals{}}
+	t := &Tree{d: d, top: top, itemMode: 0o444, nodes: map[tree.ID]*node{}, byKey: map[key]*node{},
+		forgotten: map[*node]time.Time{}, totals: map[storage.Period]knownTotals{}}
 	t.directory(tree.Root, segmentDir, ".")
 	t.views = t.directory(tree.Root, viewsDir, "").id
-	t.stop = poll.Every(idleTime/2, t.leases.dropIdle)
+	t.stop = poll.Every(idleTime/2, t.tidy)
 	if !write || d.Foreign {
 		return t, nil
 	}
@@ -103,7 +104,7 @@ func (t *Tree) intern(n *node) *node {
 	t.mutex.Lock()
 	defer t.mutex.Unlock()
 	if known := t.byKey[n.key]; known != nil {
-		known.forgotten = false
+		delete(t.forgotten, known)
 		return known
 	}
 	t.lastID++
@@ -124,21 +125,27 @@ func (t *Tree) node(id tree.ID) (*node, error) {
 	return nil, syscall.ESTALE
 }
 
-// Forget implements [tree.Forgetter].
+// Forget implements [tree.Forgetter]. The file stays for a while, since the kernel
+// forgets it just as it looks it up again whenever a name has come to lead to it.
 func (t *Tree) Forget(id tree.ID) {
 	t.mutex.Lock()
 	defer t.mutex.Unlock()
 	if n := t.nodes[id]; n != nil && !n.kind.isDir() {
-		n.forgotten = true
-		t.countOpen(n, 0)
+		t.forgotten[n] = time.Now()
 	}
 }
 
-// countOpen needs the mutex.
-func (t *Tree) countOpen(n *node, change int) {
-	if n.opens += change; n.opens == 0 && n.forgotten && t.byKey[n.key] == n {
-		delete(t.nodes, n.id)
-		delete(t.byKey, n.key)
+func (t *Tree) tidy() {
+	const grace = 5 * time.Second
+	t.leases.dropIdle()
+	t.mutex.Lock()
+	defer t.mutex.Unlock()
+	for n, since := range t.forgotten {
+		if n.opens == 0 && time.Since(since) > grace {
+			delete(t.nodes, n.id)
+			delete(t.byKey, n.key)
+			delete(t.forgotten, n)
+		}
 	}
 }
 

@@ -128,7 +128,7 @@ func FuzzParse(f *testing.F) {
 		}
 		at := meta.Time(micros / 64)
 		q.MatchesItems(meta.Set{{Type: meta.Timerange, Value: "GRIB1,4,0h,6h"}, {Type: meta.Area, Value: source}, {Type: meta.Run, Value: ""}})
-		if q.MatchesTime(at) && !(q.Bounds().Contains(at) && q.Overlaps(meta.Interval{Start: at, End: at + 1})) {
+		if q.MatchesTime(at) && (!q.Bounds().Contains(at) || !q.Overlaps(meta.Interval{Start: at, End: at + 1})) {
 			t.Errorf("%v matches, and would be pruned", at)
 		}
 		if q.Covers(at-meta.Day, at+meta.Day) && !q.MatchesTime(at) {

@@ -53,6 +53,9 @@ func (s fileSystem) Open(name string, flags vfs.OpenFlag) (vfs.File, vfs.OpenFla
 	case err != nil:
 		return nil, flags, remember(name, err)
 	case s.writes:
+		if !isMain {
+			disk.KeepOwner(name)
+		}
 		return &file{File: opened, nameUnsynced: !isMain}, flags, nil
 	}
 	return &shadow{under: &file{File: opened}}, flags, nil

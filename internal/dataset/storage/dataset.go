@@ -43,7 +43,8 @@ type Dataset struct {
 	Warn    func(error)
 
 	id        string
-	manifests sync.Map // of cachedManifest, by path
+	manifests sync.Map // of cachedManifest by path, and of made-up ones by shelf
+	offline   sync.Map // the archives that have been warned of
 }
 
 // Detect returns the type of the dataset at path, or "" if it holds none.

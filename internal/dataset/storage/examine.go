@@ -197,7 +197,7 @@ func (g *diagnosis) examineMembers(src *source) (end int64, err error) {
 		size, there := sizes[record.Offset]
 		if delete(sizes, record.Offset); !there && !g.needsRescan {
 			g.misaligned("file number %d is gone", record.Offset)
-		} else if there && size != record.Size && !(src.addsNewlines && size == record.Size-1) && !g.is(corrupted) {
+		} else if there && size != record.Size && (!src.addsNewlines || size != record.Size-1) && !g.is(corrupted) {
 			g.note(corrupted, "file number %d has %d bytes, and should have %d", record.Offset, size, record.Size)
 		}
 	}
@@ -285,8 +285,8 @@ func (s *source) verifyAll(table *sidecar.Table, progress io.Writer) error {
 		return err
 	}
 	kind := s.segment.format()
-	if kind == nil || kind.WholeFile {
-		return nil
+	if kind == nil || kind.Fields {
+		return nil // how these scan depends on settings, which may have changed since
 	}
 	contents, next := ContentsOf(data...), 0
 	err := kind.Scan(format.Input{ReaderAt: contents, Size: contents.size}, s.segment.d.Config.Scan, func(m *format.Message) error {

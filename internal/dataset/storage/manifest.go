@@ -6,6 +6,7 @@ import (
 	"maps"
 	"math/rand/v2"
 	"os"
+	"path/filepath"
 	"strings"
 
 	"github.com/seqfs/seqfs/internal/dataset/query"
@@ -38,8 +39,10 @@ func (d *Dataset) findManifest(on shelf) (name string, info disk.Info, err error
 // manifest returns a shared copy of a shelf's manifest.
 func (d *Dataset) manifest(on shelf) (sidecar.Manifest, error) {
 	name, info, err := d.findManifest(on)
-	if name == "" || err != nil {
+	if err != nil || name == "" && !d.Foreign {
 		return nil, err
+	} else if name == "" {
+		return d.makeUpManifest(on)
 	}
 	path := d.at(on.dir, name)
 	if held, ok := d.manifests.Load(path); ok && held.(cachedManifest).info == info {
@@ -50,6 +53,33 @@ func (d *Dataset) manifest(on shelf) (sidecar.Manifest, error) {
 		d.manifests.Store(path, cachedManifest{info, manifest, err})
 	}
 	return manifest, err
+}
+
+// makeUpManifest lists the segments that have metadata, so that a dataset of arkimet's
+// that has lost its manifest does not pass for empty.
+func (d *Dataset) makeUpManifest(on shelf) (sidecar.Manifest, error) {
+	if held, ok := d.manifests.Load(on); ok {
+		return held.(sidecar.Manifest), nil
+	}
+	manifest := sidecar.Manifest{}
+	for dirs := []string{"."}; len(dirs) > 0; dirs = dirs[1:] {
+		entries, err := disk.ReadDir(d.at(on.dir, dirs[0]))
+		if err != nil && !isAbsent(err) {
+			return nil, err
+		}
+		for _, entry := range entries {
+			if name, ok := strings.CutSuffix(entry.Name, metadataSuffix); ok {
+				manifest[filepath.Join(dirs[0], name)] = sidecar.ManifestEntry{}
+			} else if dirs[0] == "." && !entry.Type.IsRegular() && holdsSegments(on, entry.Name) {
+				dirs = append(dirs, entry.Name)
+			}
+		}
+	}
+	if len(manifest) > 0 {
+		d.manifests.Store(on, manifest)
+		d.Warn(fmt.Errorf("%s has no %s, so all segments with metadata are read", d.at(on.dir), sidecar.TextManifest))
+	}
+	return manifest, nil
 }
 
 // freshManifest does not trust the clock to tell two versions apart.

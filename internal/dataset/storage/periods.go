@@ -2,6 +2,7 @@ package storage
 
 import (
 	"cmp"
+	"fmt"
 	"maps"
 	"path"
 	"slices"
@@ -41,6 +42,7 @@ func (d *Dataset) shelves() ([]shelf, error) {
 	for _, entry := range entries {
 		switch found := (shelf{dir: path.Join(archivesDir, entry.Name)}); {
 		case entry.Type.IsRegular():
+			d.warnIfOffline(found.dir)
 		case found.dir == lastArchive:
 			last = append(last, found)
 		default:
@@ -48,6 +50,15 @@ func (d *Dataset) shelves() ([]shelf, error) {
 		}
 	}
 	return append(append(shelves, last...), d.live()), nil
+}
+
+// warnIfOffline takes a file among the archives. arkimet leaves a summary for one that is taken away.
+func (d *Dataset) warnIfOffline(name string) {
+	if archive, ok := strings.CutSuffix(name, summarySuffix); ok && !exists(d.at(archive)) {
+		if _, warned := d.offline.LoadOrStore(archive, true); !warned {
+			d.Warn(fmt.Errorf("the archive %s is offline, and its data are left out", d.at(archive)))
+		}
+	}
 }
 
 // Period is the name that the segments of one span of time have, live or archived,
