@@ -3,6 +3,7 @@ package dataset_test
 import (
 	"bytes"
 	"compress/gzip"
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -117,6 +118,33 @@ func TestRejectsAreReportedAndSaved(t *testing.T) {
 	f.warned("filter")
 	equal(t, "another format", f.add(specimen.BUFR(4, today, 1, 0)), counts{0, 0, 0, 1})
 	f.warned("not a GRIB file", "BUFR")
+}
+
+// interrupting ends a context as its input ends.
+type interrupting struct{ cancel func() }
+
+func (i interrupting) Read([]byte) (int, error) {
+	i.cancel()
+	return 0, io.EOF
+}
+
+func TestAnInterruptedImportSaysSo(t *testing.T) {
+	f, path := create(t, layouts[0]), filepath.Join(t.TempDir(), "in.grib")
+	check(t, os.WriteFile(path, all, 0o644))
+	ctx, cancel := context.WithCancel(t.Context())
+	report, err := f.Import(ctx, []string{path, "-"}, dataset.ImportOptions{Stdin: interrupting{cancel}})
+	equal(t, "interrupted", errors.Is(err, context.Canceled), true)
+	equal(t, "the count", report.Imported, int64(len(f.found(""))))
+}
+
+func TestAnImportOfManyBatches(t *testing.T) {
+	const count = 450
+	f, input := create(t, layouts[0]), []byte(nil)
+	for i := range count {
+		input = append(input, specimen.Field{Time: today.AddDate(0, 0, -i%3), Level: i % (count - 3), Values: 50000}.GRIB1()...)
+	}
+	equal(t, "counts", f.add(input), counts{count - 3, 0, 3, 0})
+	equal(t, "check", f.states(false), "")
 }
 
 func TestLateDataJoinTheArchive(t *testing.T) {

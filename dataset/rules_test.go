@@ -54,11 +54,11 @@ func (f *fixture) place(n int) (string, int64) {
 
 // writeAt changes a file and keeps its time, as a failing disk does.
 func (f *fixture) writeAt(path string, offset int64, data []byte) {
-	before := must(os.Stat(f.path(segment))).ModTime()
 	file := must(os.OpenFile(path, os.O_WRONLY|os.O_CREATE, 0o644))
+	before := must(file.Stat()).ModTime()
 	must(file.WriteAt(data, offset))
 	check(f.t, file.Close())
-	check(f.t, os.Chtimes(f.path(segment), before, before))
+	check(f.t, os.Chtimes(path, before, before))
 }
 
 func (f *fixture) backdate(paths ...string) {

@@ -3,7 +3,6 @@ package main
 import (
 	"fmt"
 	"strings"
-	"time"
 
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
@@ -36,29 +35,40 @@ dataset it also draws which periods have data, and lists the gaps.`,
 		SuggestFor: []string{"info", "du", "df"},
 		Args:       cli.Args(1, 1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			return reading(cmd, args[0], time.Time{}, func(path string, opened store.Store) error {
-				if store.IsDataset(opened.Type) {
-					return usingDataset(cmd, path, func(d *dataset.Dataset) error { return statDataset(cmd, args[0], d) })
-				}
-				usage, err := treeops.Usage(cmd.Context(), opened.Tree)
-				if err != nil {
-					return err
-				}
-				status := storeStatus{Store: args[0], Type: opened.Type, Usage: usage, CompactAdvised: treeops.WorthCompacting(usage)}
-				if historian, ok := opened.Tree.(store.Historian); ok {
-					status.HistoryStart = timespec.Format(historian.HistoryStart())
-				}
-				out := cli.Out(cmd)
-				if out.JSON {
-					return out.Encode(status)
-				}
-				status.print(out)
-				return nil
-			})
+			path, release, err := locate(cmd, args[0])
+			if err != nil {
+				return err
+			}
+			defer release()
+			if holdsDataset(path) {
+				return usingDataset(cmd, path, func(opened *dataset.Dataset) error { return statDataset(cmd, args[0], opened) })
+			}
+			opened, err := store.Open(path, store.Options{Warn: warner(cmd)})
+			if err != nil {
+				return err
+			}
+			return closeAfter(statStore(cmd, args[0], opened), opened)
 		},
 	}
 	cli.JSONFlag(cmd)
 	return cmd
+}
+
+func statStore(cmd *cobra.Command, name string, opened store.Store) error {
+	usage, err := treeops.Usage(cmd.Context(), opened.Tree)
+	if err != nil {
+		return err
+	}
+	status := storeStatus{Store: name, Type: opened.Type, Usage: usage, CompactAdvised: treeops.WorthCompacting(usage)}
+	if historian, ok := opened.Tree.(store.Historian); ok {
+		status.HistoryStart = timespec.Format(historian.HistoryStart())
+	}
+	out := cli.Out(cmd)
+	if out.JSON {
+		return out.Encode(status)
+	}
+	status.print(out)
+	return nil
 }
 
 func (s storeStatus) print(out *cli.Output) {

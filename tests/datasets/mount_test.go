@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"github.com/seqfs/seqfs/internal/testkit"
+	"github.com/seqfs/seqfs/internal/testkit/s3test"
 )
 
 func eachLayout(t *testing.T, test func(t *testing.T, flags string)) {
@@ -150,4 +151,16 @@ func TestArkimetsDatasetsCanBePushed(t *testing.T) {
 		filesys push $name pushed-$name >/dev/null; filesys pull pushed-$name pulled-$name >/dev/null
 		filesys query --data pushed-$name | wc -c; filesys query --data pulled-$name | wc -c; done | uniq`, "56100\n62832\n",
 		testkit.SharedData(t, "arkimet", "datasets.tar.gz"))
+}
+
+func TestDatasetsInObjectStorage(t *testing.T) {
+	server := s3test.Start(t)
+	server.Use(t)
+	url, _ := server.Place("weather data")
+	dir := t.TempDir()
+	expect(t, dir, `{ filesys create --type iseg --format grib --step daily d; filesys import d "$2"; filesys push d "$1"; filesys pull "$1" pulled; } >/dev/null
+		filesys query --data d reftime:=2016-01 >want; filesys query --data "$1" reftime:=2016-01 | cmp - want
+		filesys stat --json "$1" | grep -c '"count":168'; filesys import --json pulled "$2" --ignore-duplicates | grep -c '"duplicates":168'`, "1\n1\n",
+		url, testkit.SharedData(t, "grib", "forecast_monthly_ukmo.grib"))
+	expect(t, dir, `cat "$1"/2016/01-*.grib | cmp - want; cmp want "$1"/.seqfs/query/reftime:=2016-01; wc -c <want`, "31416\n", testkit.Mount(t, url).Dir)
 }

@@ -90,6 +90,8 @@ func New(ctx context.Context, d *storage.Dataset, options Options) (*Importer, e
 func (im *Importer) Finish(failure error) error {
 	if im.ctx.Err() == nil {
 		failure = errors.Join(failure, im.flush())
+	} else if failure == nil {
+		failure = im.ctx.Err()
 	}
 	return errors.Join(failure, im.session.Settle())
 }

@@ -16,6 +16,9 @@ import (
 // applicationID is "SQFS". It lies at byte 68 of an SQLite file.
 const applicationID = 0x53514653
 
+// mostReserved bounds the records for which a header alone gets memory.
+const mostReserved = 1 << 20
+
 // several stands in an indexed column when more than one item fits it.
 const several = -1
 
@@ -155,8 +158,8 @@ func (r *rowReader) read(row *sqlfile.Statement) (Record, uint64, error) {
 	return record, set.digest, nil
 }
 
-// Load returns a sorted table with at least the records that the query selects,
-// given the period that the segment holds. A load of all of them is verified, and
+// Load returns a sorted table with the records that the query selects,
+// given the period that the segment holds. A load that reads all rows is verified, and
 // if it fails only that, the table comes with the error.
 func (x *Index) Load(q query.Query, period meta.Interval) (*Table, error) {
 	items := map[int64]indexedItem{}
@@ -171,10 +174,16 @@ func (x *Index) Load(q query.Query, period meta.Interval) (*Table, error) {
 	table, totals := &Table{Header: x.Header}, Header{}
 	reader := rowReader{db: x.db, sets: map[string]indexedSet{}, item: func(id int64) (indexedItem, bool) { item, ok := items[id]; return item, ok }}
 	where, arguments := x.conditions(q, period, items)
+	matches := q.Matcher()
+	if q.SelectsAll() {
+		table.Records = make([]Record, 0, max(0, min(x.Count, mostReserved)))
+	}
 	err = x.db.Each("SELECT "+recordColumns+" FROM md"+where, func(row *sqlfile.Statement) error {
 		record, digest, err := reader.read(row)
 		totals.count(&record, digest, 1)
-		table.Records = append(table.Records, record)
+		if matches(record.Time, record.Items) {
+			table.Records = append(table.Records, record)
+		}
 		return err
 	}, arguments...)
 	if err != nil {

@@ -157,7 +157,11 @@ func (g *diagnosis) examineFile(src *source) (end int64, err error) {
 	if end, err = src.Length(); err != nil {
 		return 0, err
 	}
-	byOffset := slices.SortedFunc(slices.Values(g.table.Records), func(a, b sidecar.Record) int { return cmp.Compare(a.Offset, b.Offset) })
+	byOffset := make([]sidecar.Span, len(g.table.Records))
+	for i, record := range g.table.Records {
+		byOffset[i] = record.Span
+	}
+	slices.SortFunc(byOffset, func(a, b sidecar.Span) int { return cmp.Compare(a.Offset, b.Offset) })
 	var reached int64
 	for _, record := range byOffset {
 		if record.Offset < reached {
@@ -189,10 +193,6 @@ func (g *diagnosis) examineMembers(src *source) (end int64, err error) {
 			newest = member.ModTime
 		}
 	}
-	// Copies do not keep a directory's own time, and whole files have the times of their data.
-	if src.Kind == segdata.Dir && !g.d.Config.Format.WholeFile && !g.unfinished() {
-		g.compareModTime(newest)
-	}
 	for _, record := range g.table.Records {
 		size, there := sizes[record.Offset]
 		if delete(sizes, record.Offset); !there && !g.needsRescan {
@@ -200,6 +200,10 @@ func (g *diagnosis) examineMembers(src *source) (end int64, err error) {
 		} else if there && size != record.Size && (!src.addsNewlines || size != record.Size-1) && !g.is(corrupted) {
 			g.note(corrupted, "file number %d has %d bytes, and should have %d", record.Offset, size, record.Size)
 		}
+	}
+	// Copies do not keep a directory's own time, and whole files have the times of their data.
+	if src.Kind == segdata.Dir && !g.d.Config.Format.WholeFile && !g.unfinished() && !g.is(corrupted) {
+		g.compareModTime(newest)
 	}
 	for _, removed := range g.table.Removed {
 		delete(sizes, removed.Offset)

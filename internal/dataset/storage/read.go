@@ -188,6 +188,7 @@ func (v *View) fill(found []files, q query.Query) error {
 func (v *View) add(number int, src *source, table *sidecar.Table, q query.Query) {
 	src.number, v.sources = number, append(v.sources, src)
 	matches := q.Matcher()
+	v.Data = slices.Grow(v.Data, len(table.Records))
 	for i := range table.Records {
 		if record := &table.Records[i]; matches(record.Time, record.Items) {
 			v.Data = append(v.Data, Datum{record, src})

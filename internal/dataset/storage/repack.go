@@ -5,6 +5,7 @@ import (
 
 	"github.com/seqfs/seqfs/internal/dataset/query"
 	"github.com/seqfs/seqfs/internal/dataset/segdata"
+	"github.com/seqfs/seqfs/internal/dataset/sidecar"
 	"github.com/seqfs/seqfs/internal/disk"
 )
 
@@ -33,6 +34,7 @@ func (t *turn) rewrite(progress io.Writer, target segment, sources ...files) err
 		}
 	}
 	view.sort()
+	table.Records = make([]sidecar.Record, 0, len(view.Data))
 	inPlace := len(sources) == 1 && last.data.Kind == segdata.Concat
 	for _, datum := range view.Data {
 		record := *datum.Record
