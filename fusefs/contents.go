@@ -24,7 +24,7 @@ func (f *fileSystem) Read(_ <-chan struct{}, in *fuse.ReadIn, buffer []byte) (fu
 	}
 	f.readBytes.Add(int64(n))
 	if first && f.prefetch != nil {
-		f.prefetchAfter(id, in.Pid)
+		f.advance(f.prefetch.begin(id, in.Pid))
 	}
 	return fuse.ReadResultData(buffer[:n]), fuse.OK
 }

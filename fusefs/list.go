@@ -46,8 +46,12 @@ func (f *fileSystem) ReadDirPlus(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.D
 		}
 		return added != nil
 	})
-	if f.prefetch != nil && len(files) > 0 && !isExtra(dir) {
+	switch {
+	case f.prefetch == nil || isExtra(dir):
+	case len(files) > 0:
 		f.prefetch.listed(dir, files)
+	case in.Offset > 0:
+		f.advance(f.prefetch.beginListed(dir, in.Pid))
 	}
 	return status
 }

@@ -11,15 +11,15 @@ import (
 const (
 	maxPrefetchedFile = 1 << 20
 	// A window is how many files one read brings along. It doubles as the reader goes on.
-	firstWindow, maxWindow = 16, 256
-	maxWindowBytes         = 4 << 20
+	firstWindow, trustedWindow, maxWindow = 16, 64, 256
+	maxWindowBytes                        = 4 << 20
 	// maxWindowEntries bounds the search for files among directories and the like.
 	maxWindowEntries = 2048
 	// nextTriggers is how many files past a window are watched for the reader's arrival.
 	nextTriggers = 4
 	maxTriggers  = 32 << 10
 	// trustSpan is for how many directories a reader that goes through whole
-	// directories is taken at its first file.
+	// directories is served as soon as it lists one.
 	trustSpan = 16
 )
 
@@ -34,6 +34,8 @@ type prefetcher struct {
 	// The latest thread to show the sign, in how many directories running, and the trust it has left.
 	reader        uint32
 	streak, trust int
+	// The directory listed last.
+	latest *sweep
 }
 
 // sweep is the progress of prefetching through one directory.
@@ -52,11 +54,25 @@ func worthPrefetching(attr *tree.Attr) bool {
 
 // listed notes the first files of a directory that a program is listing.
 func (p *prefetcher) listed(dir tree.ID, files []tree.ID) {
-	if len(files) > 1 {
-		p.mutex.Lock()
-		defer p.mutex.Unlock()
-		p.watch(&sweep{dir: dir}, files)
+	p.mutex.Lock()
+	defer p.mutex.Unlock()
+	if p.latest = (&sweep{dir: dir}); len(files) > 1 {
+		p.watch(p.latest, files)
 	}
+}
+
+// beginListed returns the sweep that a trusted reader starts by going on with a listing.
+// By then the kernel knows the files of the listing's first part.
+func (p *prefetcher) beginListed(dir tree.ID, reader uint32) *sweep {
+	p.mutex.Lock()
+	defer p.mutex.Unlock()
+	s := p.latest
+	if s == nil || s.dir != dir || s.reads > 0 || reader != p.reader || p.trust == 0 {
+		return nil
+	}
+	p.trust--
+	s.reader, s.reads, s.window, s.busy = reader, 1, trustedWindow, true
+	return s
 }
 
 func (p *prefetcher) watch(s *sweep, files []tree.ID) {
@@ -83,11 +99,12 @@ func (p *prefetcher) begin(id tree.ID, reader uint32) *sweep {
 	sameReader := s.reader == reader
 	s.reader, s.reads = reader, s.reads+1
 	switch {
-	case s.reads == 1 && reader == p.reader && p.trust > 0:
-		p.trust--
 	case s.reads == 1 || !sameReader:
 		return nil
 	case s.window > 0:
+		if reader == p.reader && p.streak > 2 {
+			p.trust = trustSpan
+		}
 	case reader != p.reader:
 		p.reader, p.streak, p.trust = reader, 1, 0
 	default:
@@ -106,10 +123,9 @@ func (p *prefetcher) end(s *sweep, next []tree.ID) {
 	p.watch(s, next)
 }
 
-// prefetchAfter runs before the read is answered. The reader is thus held still, and
-// does not race for the pages that are being filled.
-func (f *fileSystem) prefetchAfter(id tree.ID, reader uint32) {
-	s := f.prefetch.begin(id, reader)
+// advance moves a sweep on, if there is one, before the reader's request is answered.
+// The reader is thus held still, and does not race for the pages that are being filled.
+func (f *fileSystem) advance(s *sweep) {
 	if s == nil {
 		return
 	}

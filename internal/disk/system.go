@@ -125,6 +125,13 @@ func (f systemFile) Advise(offset, length int64, advice Advice) {
 		if advice == StartWriting {
 			return unix.SyncFileRange(fd, offset, length, unix.SYNC_FILE_RANGE_WRITE)
 		}
+		// The kernel would visit each page, even if all are there.
+		var cached unix.Cachestat_t
+		if advice == WillNeed && length > 0 &&
+			unix.Cachestat(uint(fd), &unix.CachestatRange{Off: uint64(offset), Len: uint64(length)}, &cached, 0) == nil &&
+			int64(cached.Cache)*int64(os.Getpagesize()) >= length {
+			return nil
+		}
 		return unix.Fadvise(fd, offset, length, fadvice[advice])
 	})
 }

@@ -116,11 +116,12 @@ func TestFullDisk(t *testing.T) {
 		seqfs mount disk/store mnt
 		whole $(seq $((n - 1)))
 
-		find mnt -type f ! -name 1 ! -name 2 -delete
+		# What is left must fit in the room that was held back, a 32nd of the disk.
+		find mnt -type f ! -name 1 -delete
 		seqfs unmount mnt; seqfs mount disk/store mnt
 		filesys compact disk/store
 		(($(du -sm disk | cut -f1) < 24))
-		for n in {3..30}; do cp piece mnt/$n; done
+		for n in {2..30}; do cp piece mnt/$n; done
 		seqfs unmount mnt; seqfs mount disk/store mnt
 		whole {1..30}
 		filesys check --accurate disk/store`)

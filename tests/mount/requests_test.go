@@ -48,7 +48,7 @@ func TestRequestsPerFile(t *testing.T) {
 		m := testkit.Mount(t, store, "-o", access)
 		expectRequests(t, m, files, 0.15, `find . -printf '%s %T@\n' | wc`)
 		m.Remount()
-		expectRequests(t, m, files, 0.3, `tar -c . | wc -c`)
+		expectRequests(t, m, files, 0.15, `tar -c . | wc -c`)
 		expectRequests(t, m, files, 0.05, `tar -c . | wc -c`)
 		expectSameLines(t, "what was prefetched", manifest(t, m.Dir), manifest(t, source))
 		m.Remount()
