@@ -97,7 +97,7 @@ func (j *Job) Salvage(header []byte, copySound func(draft string) error,
 	if err != nil {
 		return err
 	}
-	defer disk.Remove(draft) // if it was not installed
+	defer func() { _ = disk.Remove(draft) }() // if it was not installed
 	if err := copySound(draft); err != nil {
 		return err
 	}
