@@ -3,6 +3,9 @@
 package main
 
 import (
+	"fmt"
+	"strings"
+
 	"github.com/spf13/cobra"
 
 	"github.com/seqfs/seqfs/internal/cli"
@@ -20,6 +23,7 @@ their hindex, archives, bundles and sorted segments. For whole stores, use files
   echo bonjour | fct add words.kv hello
   fct get words.kv hello
   fct superblock words.kv`,
+		PersistentPreRunE: refuseURLs,
 	}
 	root.AddCommand(
 		// superblocks, kvseq, hindex and archives
@@ -30,4 +34,16 @@ their hindex, archives, bundles and sorted segments. For whole stores, use files
 		bundleCommand(), sortedCommand(),
 	)
 	return root
+}
+
+// refuseURLs looks at the arguments that name files. The later ones of most commands are keys and values.
+func refuseURLs(cmd *cobra.Command, args []string) error {
+	allFiles := cmd.HasParent() && cmd.Parent().Name() == "bundle" && cmd.Name() != "cat" && cmd.Name() != "delete"
+	for i, arg := range args {
+		if (i == 0 || allFiles) && strings.HasPrefix(arg, "s3://") {
+			return fmt.Errorf("%s: fct works on local files only; read it where it is with filesys ls, cat or check, "+
+				"or move it with filesys pull and filesys push", arg)
+		}
+	}
+	return nil
 }

@@ -35,6 +35,9 @@ and the exit code is then 3.
 		SuggestFor: []string{"extract", "restore"},
 		Args:       cli.Args(2, 2),
 		RunE: func(cmd *cobra.Command, args []string) error {
+			if err := refuseURL(args[1]); err != nil {
+				return err
+			}
 			if out := cli.Out(cmd); args[1] == "-" && (out.Terminal || out.JSON) {
 				return cli.Usagef("a tar stream needs standard output to itself: send it to a file or a pipe, without --json")
 			}

@@ -1,10 +1,14 @@
 package main
 
 import (
+	"fmt"
+	"slices"
+
 	"github.com/spf13/cobra"
 
 	"github.com/seqfs/seqfs/internal/cli"
 	"github.com/seqfs/seqfs/internal/control"
+	"github.com/seqfs/seqfs/internal/disk/remote"
 	"github.com/seqfs/seqfs/internal/store"
 	"github.com/seqfs/seqfs/internal/transfer"
 	"github.com/seqfs/seqfs/tree"
@@ -31,6 +35,9 @@ imported, replaced, duplicate and rejected data, and exits 3 on the last two.`,
   filesys import --ignore-duplicates --save-rejected bad.grib forecasts incoming/*.grib`,
 		Args: cli.Args(2, -1),
 		RunE: func(cmd *cobra.Command, args []string) error {
+			if i := slices.IndexFunc(args[1:], remote.IsURL); i >= 0 {
+				return importRemedy(args[0], args[1+i])
+			}
 			if holdsDataset(args[0]) {
 				return data.run(cmd, args[0], args[1:], options.DryRun)
 			}
@@ -47,6 +54,15 @@ imported, replaced, duplicate and rejected data, and exits 3 on the last two.`,
 	cli.DryRunFlag(cmd, &options.DryRun)
 	cli.JSONFlag(cmd)
 	return cmd
+}
+
+func importRemedy(path, url string) error {
+	remedy := "filesys export %s - | filesys import %s -"
+	if holdsDataset(path) {
+		remedy = "filesys pull %s NEW && filesys import %s NEW"
+	}
+	return fmt.Errorf("%s: import reads only local files; download it first, or for a store that was pushed run: "+remedy,
+		url, cli.Quote(url), cli.Quote(path))
 }
 
 func importFiles(cmd *cobra.Command, path string, sources []string, options transfer.ImportOptions) error {

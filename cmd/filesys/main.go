@@ -36,7 +36,7 @@ or rejected some input.`,
 		mvCommand(),
 		rmCommand(),
 
-		withRemote(checkCommand()),
+		withUncachedRemote(checkCommand()),
 		reindexCommand(),
 		repairCommand(),
 		compactCommand(),

@@ -1,13 +1,16 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"fmt"
+	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/seqfs/seqfs/internal/cli"
 	"github.com/seqfs/seqfs/internal/control"
+	"github.com/seqfs/seqfs/internal/disk/remote"
 	"github.com/seqfs/seqfs/internal/store"
 	"github.com/seqfs/seqfs/maint"
 )
@@ -18,7 +21,8 @@ func checkCommand() *cobra.Command {
 		Use:   "check STORE",
 		Short: "Look for damage, and change nothing",
 		Long: `Check a store, and name each affected path with the command that mends it. It
-changes nothing, and works beside a writer or a mount. It exits 3 if it finds damage.`,
+changes nothing, and works beside a writer or a mount. It exits 3 if it finds damage.
+A store that was pushed is read from where it is, never from the cache.`,
 		Example: `  filesys check store
   filesys check --accurate --json store`,
 		SuggestFor: []string{"fsck", "verify", "scrub"},
@@ -29,12 +33,31 @@ changes nothing, and works beside a writer or a mount. It exits 3 if it finds da
 				return err
 			}
 			defer release()
-			return runJob(cmd, path, options, func(kind store.Kind) store.Job { return kind.Check })
+			return runJob(cmd, path, options, func(kind store.Kind) store.Job {
+				if kind.Check != nil && remote.Is(args[0]) {
+					return checkPushed(kind.Check, args[0])
+				}
+				return kind.Check
+			})
 		},
 	}
 	cmd.Flags().BoolVar(&options.Accurate, "accurate", false, "read and verify all contents too")
 	cli.JSONFlag(cmd)
 	return cmd
+}
+
+// checkPushed gives remedies that can be run: what was pushed cannot be changed, but a copy of it can.
+func checkPushed(check store.Job, location string) store.Job {
+	return func(ctx context.Context, path string, options maint.Options) (maint.Report, error) {
+		report, err := check(ctx, path, options)
+		onCopy := strings.NewReplacer(cli.Quote(path), "NEW", path, "NEW")
+		for i, finding := range report.Findings {
+			if remedy := onCopy.Replace(finding.Remedy); remedy != finding.Remedy {
+				report.Findings[i].Remedy = fmt.Sprintf("filesys pull %s NEW && %s", cli.Quote(location), strings.TrimPrefix(remedy, "run: "))
+			}
+		}
+		return report, err
+	}
 }
 
 func reindexCommand() *cobra.Command {
@@ -102,7 +125,7 @@ func compactJob(kind store.Kind) store.Job {
 func changingJob(cmd *cobra.Command, options *maint.Options, pick func(store.Kind) store.Job) *cobra.Command {
 	cmd.Args = cli.Args(1, 1)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		if err := locateLocal(cmd, args[0]); err != nil {
+		if err := cmp.Or(refuseURL(options.To), locateLocal(cmd, args[0])); err != nil {
 			return err
 		}
 		return runJob(cmd, args[0], *options, pick)

@@ -30,9 +30,20 @@ type remoteOptionsKey struct{}
 func withRemote(cmd *cobra.Command) *cobra.Command {
 	var options remote.Options
 	remoteflags.Add(cmd.Flags(), &options)
+	return passRemote(cmd, &options)
+}
+
+// withUncachedRemote is for a command that must see what the destination holds now.
+func withUncachedRemote(cmd *cobra.Command) *cobra.Command {
+	options := remote.Options{CacheSize: -1}
+	remoteflags.Connect(cmd.Flags(), &options)
+	return passRemote(cmd, &options)
+}
+
+func passRemote(cmd *cobra.Command, options *remote.Options) *cobra.Command {
 	cmd.PreRun = func(cmd *cobra.Command, _ []string) {
 		options.Warn = warner(cmd)
-		cmd.SetContext(context.WithValue(cmd.Context(), remoteOptionsKey{}, options))
+		cmd.SetContext(context.WithValue(cmd.Context(), remoteOptionsKey{}, *options))
 	}
 	return cmd
 }
@@ -52,6 +63,14 @@ func locateLocal(cmd *cobra.Command, path string) error {
 		return fmt.Errorf("%s is a place to push to, which can only be read; get a store to change with: filesys pull %s STORE", path, cli.Quote(path))
 	}
 	control.AwaitUnmounted(cmd.Context(), path)
+	return nil
+}
+
+// refuseURL keeps output that was meant for a bucket from landing in a directory named s3:.
+func refuseURL(output string) error {
+	if remote.IsURL(output) {
+		return fmt.Errorf("%s: this command writes only local files; send a store there with: filesys push STORE %s", output, cli.Quote(output))
+	}
 	return nil
 }
 

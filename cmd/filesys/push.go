@@ -29,7 +29,11 @@ s3://bucket/prefix or a directory. It can be mounted, read with the other
 commands, and restored with pull.
 
 A push works beside a writer, and takes up where an interrupted one stopped. It
-never overwrites a different store.
+never overwrites a different store, and after a repair it keeps what was pushed
+until you remove the damaged original.
+
+It copies bytes without checking the records in them, so damage in STORE can
+reach DEST. "filesys check --accurate DEST" shows whether a backup is sound.
 ` + credentialsHelp,
 		Example: `  filesys push store s3://backups/store
   filesys push --follow store s3://backups/store
@@ -71,10 +75,10 @@ never overwrites a different store.
 	}
 	flags := cmd.Flags()
 	flags.BoolVarP(&follow, "follow", "f", false, "keep pushing as the store changes, until interrupted")
-	flags.Var(remoteflags.Period(&interval), "interval", "with --follow, wait this `long` between pushes")
-	flags.Var(cli.Age(&options.Grace), "grace", "keep obsolete objects this `long`, for readers that still use them")
+	flags.Var(remoteflags.Period(&interval), "interval", "with --follow, wait this `period` between pushes")
+	flags.Var(cli.Age(&options.Grace), "grace", "keep obsolete objects for this `period`, for readers that still use them")
 	flags.BoolVar(&options.Verify, "verify", false, "read back all that was pushed, and send again what is damaged or missing")
-	flags.BoolVar(&options.Force, "force", false, "let an older or diverged copy of the same store replace what was pushed")
+	flags.BoolVar(&options.Force, "force", false, "let an older, diverged or repaired copy of the same store replace what was pushed")
 	remoteflags.Connect(flags, &options.Options)
 	cli.DryRunFlag(cmd, &options.DryRun)
 	cli.JSONFlag(cmd)
@@ -91,7 +95,7 @@ func printPush(out *cli.Output, report remote.PushReport) error {
 	}
 	out.Printf("%s: ", out.Safe(report.Destination))
 	if report.Changed {
-		out.Printf("push %d %s %s of %s", report.Generation, sent, cli.FormatSize(report.SentBytes), cli.FormatSize(report.StoreBytes))
+		out.Printf("push %d %s %s for a store of %s", report.Generation, sent, cli.FormatSize(report.SentBytes), cli.FormatSize(report.StoreBytes))
 	} else {
 		out.Printf("up to date at push %d", report.Generation)
 	}

@@ -84,7 +84,19 @@ func Time(target *time.Time) pflag.Value {
 
 // Age is a flag that takes what [timespec.ParseAge] does.
 func Age(target *time.Duration) pflag.Value {
-	return value[time.Duration]{target, "AGE", timespec.ParseAge, time.Duration.String}
+	return value[time.Duration]{target, "AGE", timespec.ParseAge, formatAge}
+}
+
+// formatAge prints 24h for 24h0m0s.
+func formatAge(age time.Duration) string {
+	text := age.String()
+	if age%time.Minute == 0 {
+		text = strings.TrimSuffix(text, "0s")
+	}
+	if age%time.Hour == 0 {
+		text = strings.TrimSuffix(text, "0m")
+	}
+	return text
 }
 
 // Choice is a flag that takes one of a few words, in any letter case.

@@ -67,6 +67,9 @@ type cancellable struct{ context.Context }
 
 func (c cancellable) Write(p []byte) (int, error) { return len(p), c.Err() }
 
+// KeptSuffix follows a file's name in that of its damaged original.
+const KeptSuffix = ".damaged"
+
 // Salvage ends a repair whose accurate check has filled the report. If that found
 // damage, it swaps in a file that starts with header and that copySound completes,
 // once check passes it. The original stays, as path+".damaged".
@@ -75,14 +78,14 @@ func (j *Job) Salvage(header []byte, copySound func(draft string) error,
 	if !j.Report.Damaged() {
 		return nil
 	}
-	kept := j.Path + ".damaged"
+	kept := j.Path + KeptSuffix
 	for n := 2; ; n++ {
 		if _, err := disk.Stat(kept); errors.Is(err, fs.ErrNotExist) {
 			break
 		} else if err != nil {
 			return err
 		}
-		kept = fmt.Sprintf("%s.damaged.%d", j.Path, n)
+		kept = fmt.Sprintf("%s%s.%d", j.Path, KeptSuffix, n)
 	}
 	for i := range j.Report.Findings {
 		if finding := &j.Report.Findings[i]; finding.Damage {

@@ -21,8 +21,9 @@ import (
 
 const (
 	// stateTorn is no damage: the superblock has two copies so that a crash may tear one.
-	stateTorn  = "torn"
-	keptPrefix = DataName + ".damaged-"
+	stateTorn = "torn"
+	// KeptPrefix starts the name of a data file that a repair has replaced.
+	KeptPrefix = DataName + ".damaged-"
 )
 
 // exclusively runs a job with the writer's turn and the stage, or on a dry run with neither.
@@ -270,13 +271,13 @@ func (s *survey) keepOriginal(now time.Time) (string, error) {
 		return "", err
 	}
 	for _, entry := range entries {
-		if !strings.HasPrefix(entry.Name, keptPrefix) {
+		if !strings.HasPrefix(entry.Name, KeptPrefix) {
 			continue
 		}
 		if info, err := disk.Stat(filepath.Join(s.dir, entry.Name)); err == nil && info.Identity == s.scratch.log.Identity {
 			return entry.Name, nil
 		}
 	}
-	kept := keptPrefix + now.UTC().Format("20060102T150405.000Z")
+	kept := KeptPrefix + now.UTC().Format("20060102T150405.000Z")
 	return kept, disk.Link(filepath.Join(s.dir, DataName), filepath.Join(s.dir, kept))
 }

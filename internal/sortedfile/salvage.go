@@ -128,9 +128,12 @@ func (g *Generation) CheckDerived(ctx context.Context) (stale []*fault.Damage, e
 	return stale, nil
 }
 
+// KeptPrefix starts the name of each [Generation.KeptDir].
+const KeptPrefix = "damaged-"
+
 // KeptDir is where Keep puts this generation.
 func (g *Generation) KeptDir() string {
-	return filepath.Join(g.Dir, fmt.Sprintf("damaged-%06d", g.Number))
+	return filepath.Join(g.Dir, fmt.Sprintf("%s%06d", KeptPrefix, g.Number))
 }
 
 // Keep gives the table and the delta file second names, which outlast a repair.

@@ -24,7 +24,7 @@ var kvseqKind = Kind{
 	Open: func(path string, options Options) (tree.Tree, error) {
 		return flat(flattree.OpenKvseq(path, kvseq.Options{ReadAhead: options.ReadAhead, NoCache: options.NoDataCache}, options.Warn))
 	},
-	Check: kvseq.Check, Repair: kvseq.Repair, Snapshot: snapshotKvseq, Hold: holdFile,
+	Check: kvseq.Check, Repair: kvseq.Repair, Snapshot: snapshotKvseq, Hold: holdFile, Kept: keptBeside,
 }
 
 var archiveKind = Kind{
@@ -32,7 +32,7 @@ var archiveKind = Kind{
 	Open: func(path string, options Options) (tree.Tree, error) {
 		return flat(flattree.OpenArchive(path, options.Warn))
 	},
-	Check: archive.Check, Repair: archive.Repair, Snapshot: snapshotArchive, Hold: holdFile,
+	Check: archive.Check, Repair: archive.Repair, Snapshot: snapshotArchive, Hold: holdFile, Kept: keptBeside,
 }
 
 func flat(opened *flattree.Tree, err error) (tree.Tree, error) {
@@ -57,6 +57,10 @@ func detectFile(name string, is func(io.ReaderAt) bool) func(string, disk.Info) 
 		}
 		return name
 	}
+}
+
+func keptBeside(path string) (dir, prefix string) {
+	return filepath.Dir(path), filepath.Base(path) + container.KeptSuffix
 }
 
 func holdFile(path string) (release func(), err error) {

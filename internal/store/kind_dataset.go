@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"maps"
+	"path/filepath"
 
 	"github.com/seqfs/seqfs/dataset"
 	"github.com/seqfs/seqfs/internal/dataset/config"
@@ -50,6 +51,7 @@ var datasetKind = Kind{
 	Compact:  datasetJob((*dataset.Dataset).Compact),
 	Snapshot: storage.Snapshot,
 	Hold:     storage.Hold,
+	Kept:     func(path string) (string, string) { return filepath.Join(path, storage.LostDir), "" },
 }
 
 // datasetJob reports the dataset's warnings among the job's findings.

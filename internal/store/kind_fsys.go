@@ -20,6 +20,7 @@ var fileSystemKind = Kind{
 	Open:   openFileSystem,
 	Check:  fsengine.Check, Reindex: fsengine.Reindex, Repair: fsengine.Repair, Compact: fsengine.Compact,
 	Snapshot: fsengine.Snapshot, Hold: fsengine.Hold, Log: fsengine.DataName, TakesFiles: true,
+	Kept: func(path string) (string, string) { return path, fsengine.KeptPrefix },
 }
 
 func createFileSystem(path string, options CreateOptions) error {

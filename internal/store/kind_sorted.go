@@ -33,6 +33,7 @@ var sortedKind = Kind{
 	Compact:  sorted.Compact,
 	Snapshot: sortedfile.Snapshot,
 	Hold:     sortedfile.Hold,
+	Kept:     func(path string) (string, string) { return path, sortedfile.KeptPrefix },
 
 	TakesFiles: true,
 }

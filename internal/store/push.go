@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -105,11 +106,34 @@ func snapshot(path string) (remote.Local, error) {
 	taken.Parts = slices.DeleteFunc(taken.Parts, func(part disk.Part) bool {
 		return part.Name == "." || strings.HasPrefix(part.Name+"/", remote.PullDir+"/")
 	})
-	local := remote.Local{Snapshot: taken, Type: name, Log: kind.Log}
+	local := remote.Local{Snapshot: taken, Path: path, Type: name, Log: kind.Log}
+	if local.Kept, err = keptOriginals(kind, path); err != nil {
+		if taken.Release != nil {
+			err = errors.Join(err, taken.Release())
+		}
+		return remote.Local{}, err
+	}
 	if !info.Mode.IsDir() && len(taken.Parts) > 0 {
 		local.Main = taken.Parts[0].Name
 	}
 	return local, nil
+}
+
+func keptOriginals(kind Kind, path string) (kept []string, err error) {
+	if kind.Kept == nil {
+		return nil, nil
+	}
+	dir, prefix := kind.Kept(path)
+	entries, err := disk.ReadDir(dir)
+	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, fs.ErrPermission) { // a file can be read in a directory that cannot
+		return nil, nil
+	}
+	for _, entry := range entries {
+		if strings.HasPrefix(entry.Name, prefix) {
+			kept = append(kept, filepath.Join(dir, entry.Name))
+		}
+	}
+	return kept, err
 }
 
 // keepApart refuses a store and a destination of which one lies in the other.

@@ -33,6 +33,8 @@ type Kind struct {
 	TakesFiles bool
 	// Log names the file from which all the others are derived, if there is one.
 	Log string
+	// Kept says where a repair leaves damaged originals: in which directory, and how their names start.
+	Kept func(path string) (dir, prefix string)
 }
 
 // Job is a maintenance job on the store at path.

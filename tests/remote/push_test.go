@@ -186,7 +186,7 @@ func TestPushKilledAtEachRequestLeavesAWholeHead(t *testing.T) {
 		if !finished && requests.Load() < step {
 			t.Fatalf("the push failed by itself before request %d", step)
 		}
-		seen[s.sh("filesys check --accurate --cache-size 0 $URL >&2; filesys ls --cache-size 0 $URL")]++
+		seen[s.sh("filesys check --accurate $URL >&2; filesys ls --cache-size 0 $URL")]++
 		if finished {
 			break
 		}

@@ -148,7 +148,7 @@ func (s *site) wantFiles(dir string) {
 // wantStore checks a local store or a destination, without the cache.
 func (s *site) wantStore(store string) {
 	s.t.Helper()
-	s.sh(fmt.Sprintf("filesys check --accurate --cache-size 0 %s; filesys export --cache-size 0 %[1]s out; diff -rq want out; rm -r out", store))
+	s.sh(fmt.Sprintf("filesys check --accurate %s; filesys export --cache-size 0 %[1]s out; diff -rq want out; rm -r out", store))
 }
 
 func (s *site) await(m *testkit.Mounted, name string) {

@@ -15,7 +15,7 @@ import (
 func Connect(flags *pflag.FlagSet, options *remote.Options) {
 	options.Outage = remote.DefaultOutage
 	flags.BoolVar(&options.InstanceRole, "instance-role", false, "take S3 credentials from the machine's or container's role")
-	flags.Var(Period(&options.Outage), "outage", "give up on object storage that has failed for this `long`")
+	flags.Var(Period(&options.Outage), "outage", "give up on object storage that has failed for this `period`")
 }
 
 // Add adds the flags of [Connect], and those for reading: --cache-dir, --cache-size and --poll.

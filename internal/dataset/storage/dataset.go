@@ -62,7 +62,7 @@ func Create(path string, settings map[string]string) error {
 	if err != nil {
 		return err
 	}
-	if entries, _ := disk.ReadDir(path); slices.ContainsFunc(entries, func(e disk.Entry) bool { return e.Name != lostDir }) {
+	if entries, _ := disk.ReadDir(path); slices.ContainsFunc(entries, func(e disk.Entry) bool { return e.Name != LostDir }) {
 		return fmt.Errorf("%s is not empty (%w); name a new or empty directory", path, fs.ErrExist)
 	}
 	if err := disk.MkdirAll(filepath.Dir(filepath.Clean(path)), segdata.DirMode); err != nil {

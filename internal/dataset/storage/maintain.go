@@ -313,7 +313,7 @@ func (m *maintenance) rescan(t *turn, g *diagnosis, finding *maint.Finding) erro
 		finding.Action += fmt.Sprintf("; %d that it had are lost", lost)
 	}
 	if setAside > 0 {
-		finding.Action += fmt.Sprintf("; the bytes that are no sound data %s to %s", m.tense("went", "would go"), m.at(lostDir))
+		finding.Action += fmt.Sprintf("; the bytes that are no sound data %s to %s", m.tense("went", "would go"), m.at(LostDir))
 	}
 	finding.Damage = lost+setAside > 0
 	if g.examineSpan(); g.is(corrupted) {

@@ -19,7 +19,8 @@ const (
 	archivesDir = ".archive"
 	lastArchive = archivesDir + "/last"
 	retiredDir  = ".retired"
-	lostDir     = "lost+found"
+	// LostDir is where a fix keeps the bytes that are no sound data.
+	LostDir = "lost+found"
 )
 
 // shelf is a tree of segments: the live one, or an archive.
@@ -201,7 +202,7 @@ func (d *Dataset) list(on shelf, enter func(dir string) bool, add func(Period)) 
 
 func holdsSegments(on shelf, dir string) bool {
 	_, dated := period.OfDirectory(dir)
-	return dated || !on.indexed && dir != lostDir && !strings.HasPrefix(dir, ".")
+	return dated || !on.indexed && dir != LostDir && !strings.HasPrefix(dir, ".")
 }
 
 func (d *Dataset) periodOfFile(name string) (Period, bool) {

@@ -233,11 +233,11 @@ func (r *rescan) keepCopy(contents io.Reader, record sidecar.Record) error {
 	if r.setAside++; r.dryRun {
 		return nil
 	}
-	if err := r.makeDir(lostDir); err != nil {
+	if err := r.makeDir(LostDir); err != nil {
 		return err
 	}
 	name := strings.ReplaceAll(strings.TrimPrefix(r.name(), "."), "/", "_")
-	path := r.at(lostDir, fmt.Sprintf("%s.%d.%08x", name, max(0, record.Offset), uint32(record.Checksum)))
+	path := r.at(LostDir, fmt.Sprintf("%s.%d.%08x", name, max(0, record.Offset), uint32(record.Checksum)))
 	file, err := disk.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, segdata.FileMode)
 	if err != nil {
 		return err
@@ -246,7 +246,7 @@ func (r *rescan) keepCopy(contents io.Reader, record sidecar.Record) error {
 	if _, err = io.Copy(io.NewOffsetWriter(file, 0), contents); err == nil {
 		err = file.Sync()
 	}
-	return errors.Join(err, file.Close(), disk.SyncDir(r.at(lostDir)))
+	return errors.Join(err, file.Close(), disk.SyncDir(r.at(LostDir)))
 }
 
 func (r *rescan) rewrite() error {

@@ -8,6 +8,7 @@ import (
 	"os"
 	"path"
 	"path/filepath"
+	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -23,8 +24,21 @@ func Is(location string) bool {
 	if IsURL(location) {
 		return true
 	}
-	_, err := os.Stat(filepath.Join(location, headKey))
-	return err == nil && location != ""
+	if location == "" {
+		return false
+	} else if _, err := os.Stat(filepath.Join(location, headKey)); err == nil {
+		return true
+	}
+	// One that has lost its head is told by its history.
+	past, _ := os.ReadDir(filepath.Join(location, historyPrefix)) // mostly there is none
+	if !slices.ContainsFunc(past, func(entry os.DirEntry) bool {
+		_, ok := historyOf(historyPrefix + entry.Name())
+		return ok
+	}) {
+		return false
+	}
+	_, err := os.Stat(filepath.Join(location, objectPrefix))
+	return err == nil
 }
 
 // Attach shows the store pushed to location, or the plain object there, read-only
@@ -68,7 +82,7 @@ func openSource(ctx context.Context, location string, options Options) (*source,
 	s.ctx, s.cancel = context.WithCancel(ctx)
 	if err = s.refresh(); errors.Is(err, bucket.ErrMissing) {
 		s.plain = true
-		err = nothingPushed(from, s.refresh())
+		err = nothingPushed(ctx, from, s.refresh())
 	}
 	if err == nil {
 		s.blocks.disk, err = openDiskCache(options)

@@ -95,10 +95,22 @@ func loadHead(ctx context.Context, from bucket.Bucket, key, known string) (found
 	return found, err
 }
 
+func lostHead(in bucket.Bucket) error {
+	return fmt.Errorf("%s has lost its %s; copy the newest object under %s to that name", in.Location(), headKey, historyPrefix)
+}
+
 // nothingPushed explains a missing head to a reader.
-func nothingPushed(from bucket.Bucket, err error) error {
+func nothingPushed(ctx context.Context, from bucket.Bucket, err error) error {
 	if !errors.Is(err, bucket.ErrMissing) {
 		return err
+	}
+	hasHistory := false
+	_ = from.List(ctx, historyPrefix, func(found bucket.Object) bool { // a reader may have no right to list
+		_, hasHistory = historyOf(found.Key)
+		return !hasHistory
+	})
+	if hasHistory {
+		return lostHead(from)
 	}
 	return fmt.Errorf("%s: nothing has been pushed there (%w); check the name, or run: filesys push STORE %[1]s", from.Location(), fs.ErrNotExist)
 }

@@ -9,6 +9,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 
 	"golang.org/x/sys/unix"
 
@@ -86,7 +87,7 @@ func Pull(ctx context.Context, location string, target Target, options PullOptio
 	}
 	defer p.from.Close()
 	if p.head, err = loadHead(ctx, p.from, headKey, ""); err != nil {
-		return report, nothingPushed(p.from, err)
+		return report, nothingPushed(ctx, p.from, err)
 	}
 	if p.pushed, err = (&catalog{p.head, newPageCache(newBlockReader(p.from, nil))}).inventory(ctx); err != nil {
 		return report, err
@@ -140,11 +141,6 @@ func (p *puller) run(ctx context.Context, report *PullReport) error {
 	return nil
 }
 
-func (p *puller) changedHere(how string) error {
-	return fmt.Errorf("%s %s, so %w; push it if it is the newer, pull into a new directory, or discard its changes with filesys pull --force",
-		p.target.Path, how, ErrRefused)
-}
-
 func (p *puller) mark() []byte { return fmt.Appendf(nil, "%s %s\n", p.head.Type, p.head.StoreID) }
 
 // survey looks at the target, and refuses one that is not a copy of the pushed store.
@@ -156,7 +152,7 @@ func (p *puller) survey() error {
 	} else if err != nil {
 		return err
 	}
-	different := fmt.Errorf("%s exists and is not the store at %s, so %w; pull to a path that is free", p.target.Path, p.from.Location(), ErrRefused)
+	different := fmt.Errorf("%s exists and is not the store at %s, so %w; pull into a new directory", p.target.Path, p.from.Location(), ErrRefused)
 	if info.Mode.IsDir() != (p.head.Main == "") {
 		return different
 	}
@@ -172,12 +168,8 @@ func (p *puller) survey() error {
 	switch p.unread = err != nil; {
 	case p.unread && interrupted:
 		return nil
-	case errors.Is(err, fault.ErrForeign):
-		return different
-	case p.unread && p.options.Force && !errors.Is(err, fault.ErrNewer) && p.sharesBytes():
-		return nil
 	case p.unread:
-		return fmt.Errorf("%w; pull into a new directory, or try to restore this one with filesys pull --force", err)
+		return p.admitUnread(err)
 	case !interrupted && !sameStore(p.head, p.pushed, local, p.options.Force):
 		return different
 	}
@@ -189,6 +181,28 @@ func (p *puller) survey() error {
 	_, _ = unix.Getxattr(p.target.Path, pulledAttribute, recorded) // zeros match no digest
 	p.expendable = p.options.Force || interrupted || digest(recorded) == outline(local)
 	return nil
+}
+
+// admitUnread lets a forced pull mend a target that does not open, if some of it is what was pushed.
+func (p *puller) admitUnread(cause error) error {
+	switch {
+	case errors.Is(cause, fault.ErrNewer):
+		return cause
+	case p.sharesBytes():
+		if p.options.Force {
+			return nil
+		}
+		return fmt.Errorf("%s does not open (%s), so %w; pull into a new directory, or restore this one with filesys pull --force",
+			p.target.Path, withoutAdvice(cause), ErrRefused)
+	}
+	return fmt.Errorf("%s is not the store at %s, or is too damaged to tell (%s), so %w; pull into a new directory",
+		p.target.Path, p.from.Location(), withoutAdvice(cause), ErrRefused)
+}
+
+// withoutAdvice drops an error's own remedy, which knows of no backup.
+func withoutAdvice(err error) string {
+	cause, _, _ := strings.Cut(err.Error(), "; ")
+	return cause
 }
 
 // take returns the names, sizes and lineages of the target's parts, under the names that were pushed.

@@ -31,11 +31,14 @@ var ErrRefused = errors.New("nothing was changed")
 // Local is a store on this machine, as it is at one moment.
 type Local struct {
 	*disk.Snapshot
+	Path string
 	Type string
 	// Main is the name of the only part, if the store is one file.
 	Main string
 	// Log names the part from which all the others are derived, if there is one.
 	Log string
+	// Kept lists the paths of the damaged originals that repairs have left.
+	Kept []string
 }
 
 // rename gives a store that is one file another name.
@@ -51,7 +54,7 @@ type PushOptions struct {
 	// Grace is how long obsolete objects stay. Zero removes them at once.
 	Grace  time.Duration
 	DryRun bool
-	// Force lets an older or diverged copy of the same store replace what was pushed.
+	// Force lets an older, diverged or repaired copy of the same store replace what was pushed.
 	Force bool
 	// Verify reads back every object and the whole store, and sends again what is damaged or missing.
 	Verify bool
@@ -160,7 +163,7 @@ func (p *Pusher) try(ctx context.Context, take func() (Local, error), report *Pu
 	}
 	files, err := p.send(ctx, local, next, &plan, report)
 	if errors.Is(err, errDiverged) {
-		return p.stale(err)
+		return p.stale(local, err)
 	} else if err != nil {
 		return err
 	}
@@ -226,8 +229,7 @@ func (p *Pusher) checkEmpty(ctx context.Context) error {
 	err := p.to.List(ctx, "", func(found bucket.Object) bool {
 		generation, isObject := generationOf(found.Key)
 		if _, isHistory := historyOf(found.Key); isHistory || generation > 1 {
-			refusal = fmt.Errorf("%s has lost its %s, so %w; copy the newest object under %s to that name, or choose another destination",
-				p.to.Location(), headKey, ErrRefused, historyPrefix)
+			refusal = fmt.Errorf("%w, or choose another destination; %w", lostHead(p.to), ErrRefused)
 		} else if !isObject {
 			refusal = fmt.Errorf("%s holds %q and no pushed store, so %w; choose an empty directory or an unused prefix",
 				p.to.Location(), found.Key, ErrRefused)
@@ -240,10 +242,13 @@ func (p *Pusher) checkEmpty(ctx context.Context) error {
 	return p.unlessMoved(ctx, "", refusal)
 }
 
-// admit refuses another store, and a copy of this one from before a compaction.
+// admit refuses another store, and a copy of this one from before a compaction or after a repair.
 // It returns the marks of retired logs for the next head.
 func (p *Pusher) admit(local Local) ([]uint64, error) {
 	if !sameStore(p.head, p.files, local, p.options.Force) {
+		if local.Main != "" && len(local.Kept) > 0 {
+			return nil, p.remade(local)
+		}
 		return nil, fmt.Errorf("%s holds a different store (of type %s, pushed %s), so %w; choose another destination",
 			p.to.Location(), p.head.Type, p.head.Time.Format(time.RFC3339), ErrRefused)
 	}
@@ -254,11 +259,11 @@ func (p *Pusher) admit(local Local) ([]uint64, error) {
 			continue
 		}
 		if slices.Contains(retired, logMark(part.Name, part.Lineage)) && !p.options.Force {
-			return nil, p.stale(fmt.Errorf("%s %w", part.Name, errDiverged))
+			return nil, p.stale(local, fmt.Errorf("%s %w", part.Name, errDiverged))
 		}
 		retired = append(retired, logMark(old.name, old.lineage))
 	}
-	return retired[max(0, len(retired)-retiredLimit):], nil
+	return retired[max(0, len(retired)-retiredLimit):], p.spareBackup(local)
 }
 
 func logMark(name, lineage string) uint64 { return xxhash.Sum64String(name + "\x00" + lineage) }
@@ -272,11 +277,6 @@ func sameStore(h *head, pushed *inventory, local Local, force bool) bool {
 		old := pushed.files[part.Name]
 		return old != nil && !old.mode.IsDir() && old.lineage == part.Lineage
 	})
-}
-
-func (p *Pusher) stale(err error) error {
-	return fmt.Errorf("%s: its %w, so %w; fetch that with filesys pull, or discard it with filesys push --force",
-		p.to.Location(), err, ErrRefused)
 }
 
 // send stores every object that the next head needs, and gives that head its root.

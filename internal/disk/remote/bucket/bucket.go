@@ -7,6 +7,7 @@ import (
 	"errors"
 	"io"
 	"regexp"
+	"strings"
 	"sync/atomic"
 	"time"
 )
@@ -76,17 +77,20 @@ type Options struct {
 	Outage       time.Duration
 }
 
-var urlPattern = regexp.MustCompile(`^[A-Za-z][A-Za-z0-9+.-]*://`)
+var urlPattern = regexp.MustCompile(`^([A-Za-z][A-Za-z0-9+.-]*://|[Ss]3:)`)
 
 // IsURL reports whether location is a URL, of any scheme, and so not a local path.
+// A mistyped s3: URL counts, or a backup meant for a bucket would stay on this disk.
 func IsURL(location string) bool { return urlPattern.MatchString(location) }
 
 // Open prepares to use a location. It sends no request and creates nothing.
 func Open(location string, options Options) (Bucket, error) {
-	if IsURL(location) {
-		return openS3(location, options)
+	if !IsURL(location) {
+		return openDir(location)
+	} else if !strings.Contains(location, "://") {
+		return nil, errors.New("an s3: URL needs two slashes; write s3://bucket/prefix, or put ./ before a directory of that name")
 	}
-	return openDir(location)
+	return openS3(location, options)
 }
 
 type meter struct{ requests, sent, received atomic.Int64 }
