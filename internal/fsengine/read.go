@@ -5,6 +5,7 @@ import (
 	"math/rand/v2"
 	"slices"
 	"strings"
+	"sync"
 	"syscall"
 	"time"
 
@@ -66,12 +67,17 @@ func (e *Engine) NextData(id tree.ID, offset int64) (start, end int64, err error
 	return start, end, err
 }
 
+const largestBatch = 256
+
+var batches = sync.Pool{New: func() any { return new([largestBatch]tree.Entry) }}
+
 // List implements [tree.Tree]. Entries come in the order of their making.
 func (e *Engine) List(dir tree.ID, cursor uint64, yield func(tree.Entry) bool) error {
-	var batch []tree.Entry
+	pooled := batches.Get().(*[largestBatch]tree.Entry)
+	defer batches.Put(pooled)
 	// Batches start small, since many callers stop early.
-	for size := 32; ; size = min(2*size, 256) {
-		batch = batch[:0]
+	for size := 32; ; size = min(2*size, largestBatch) {
+		batch := pooled[:0]
 		if err := e.view(func(v *volume) error {
 			if err := v.expectDir(uint64(dir)); err != nil {
 				return err

@@ -1,7 +1,6 @@
 package fsengine
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -35,7 +34,7 @@ type placed struct {
 
 func keep(s *fslog.Scanner) placed {
 	p := placed{s.Record, s.Offset, s.End - s.Offset}
-	p.Link.Name, p.Unlink.Name, p.XattrName = bytes.Clone(p.Link.Name), bytes.Clone(p.Unlink.Name), bytes.Clone(p.XattrName)
+	p.CloneNames()
 	return p
 }
 

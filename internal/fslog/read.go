@@ -69,21 +69,36 @@ func (l *Log) Record(offset int64, into *fsrecord.Record) (Value, error) {
 		return Value{}, l.Damage(offset, frame.ErrNoEntry.Error())
 	}
 	l.noteRead(offset)
+	raw := l.inMemory(offset, maxHead)
+	if raw == nil {
+		return l.fetchRecord(offset, into)
+	}
+	head, err := l.ID.ParseHead(raw, offset)
+	return l.finishRecord(offset, head, err, into)
+}
+
+var heads = sync.Pool{New: func() any { return new([maxHead]byte) }}
+
+func (l *Log) fetchRecord(offset int64, into *fsrecord.Record) (Value, error) {
+	pooled := heads.Get().(*[maxHead]byte)
+	defer heads.Put(pooled)
 	var head frame.Head
-	var err error
-	if raw := l.inMemory(offset, maxHead); raw != nil {
-		head, err = l.ID.ParseHead(raw, offset)
-	} else {
-		for _, length := range []int64{usualHead, maxHead} {
-			raw = make([]byte, max(min(length, l.Size()-offset), 1))
+	err := frame.ErrShort
+	for _, length := range [...]int64{usualHead, maxHead} {
+		if errors.Is(err, frame.ErrShort) {
+			raw := pooled[:max(min(length, l.Size()-offset), 1)]
 			if err := l.readFull(raw, offset); err != nil {
 				return Value{}, err
 			}
-			if head, err = l.ID.ParseHead(raw, offset); !errors.Is(err, frame.ErrShort) {
-				break
-			}
+			head, err = l.ID.ParseHead(raw, offset)
 		}
 	}
+	value, err := l.finishRecord(offset, head, err, into)
+	into.CloneNames()
+	return value, err
+}
+
+func (l *Log) finishRecord(offset int64, head frame.Head, err error, into *fsrecord.Record) (Value, error) {
 	if err == nil {
 		err = decode(head, into)
 	}

@@ -8,6 +8,7 @@
 package fsrecord
 
 import (
+	"bytes"
 	"syscall"
 	"time"
 )
@@ -149,6 +150,11 @@ type Record struct {
 
 // Has reports whether any of the flags is set.
 func (r *Record) Has(flags Flags) bool { return r.Flags&flags != 0 }
+
+// CloneNames makes a decoded record independent of the bytes that it came from.
+func (r *Record) CloneNames() {
+	r.Link.Name, r.Unlink.Name, r.XattrName = bytes.Clone(r.Link.Name), bytes.Clone(r.Unlink.Name), bytes.Clone(r.XattrName)
+}
 
 // Follow fills in what depends on the inode's state before the record.
 func (r *Record) Follow(before *Inode) {
