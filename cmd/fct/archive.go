@@ -225,6 +225,7 @@ func archiveGetCommand(place *archivePlace) *cobra.Command {
 		},
 	}
 	cmd.Flags().Int64SliceVar(&offsets, "offset", nil, "print the element at this `OFFSET` of \"list -l\", even a superseded one")
+	cmd.Flags().Lookup("offset").DefValue = ""
 	return cmd
 }
 

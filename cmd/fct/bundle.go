@@ -37,8 +37,8 @@ func bundleExportCommand() *cobra.Command {
 		Use:   "export DIR OUTDIR",
 		Short: "Write a directory as a new bundle",
 		Long: `Write DIR as OUTDIR/ID.bundle, or as several bundles if it passes --max-size, and
-print each path. Names like .tantivy-*.lock and .tmp* are left out. A file that cannot
-be read, or changes meanwhile, is reported and left out too, and the exit code is 3.`,
+print each path. Names like .tantivy-*.lock and .tmp* are named and left out. So is
+a file that cannot be read or changes meanwhile, and the exit code is then 3.`,
 		Example: `  fct bundle export --index-name products index bundles
   fct bundle export --compress zstd --max-size 1GB docs bundles`,
 		SuggestFor: []string{"create", "pack"},
@@ -47,12 +47,16 @@ be read, or changes meanwhile, is reported and left out too, and the exit code i
 			if exporter.MaxSize <= 0 {
 				return cli.Usagef("--max-size must be above 0")
 			}
-			var skipped int64
+			var rejected, ignored int64
 			progress := cli.NewProgress(cmd, "export")
 			exporter.Source, exporter.Output, exporter.Compress = args[0], args[1], compress == "zstd"
 			exporter.Skipped = func(err error) {
-				skipped++
+				rejected++
 				cli.Warnf(cmd, "%v", err)
+			}
+			exporter.Ignored = func(path string) {
+				ignored++
+				cli.Warnf(cmd, "%s: left out, as .tmp*, .tantivy-*.lock and OUTDIR always are", path)
 			}
 			if progress.Shown() {
 				ctx, cancel := context.WithCancel(cmd.Context())
@@ -68,22 +72,24 @@ be read, or changes meanwhile, is reported and left out too, and the exit code i
 			progress.Close()
 			if out := cli.Out(cmd); out.JSON {
 				err = errors.Join(err, out.Encode(struct {
-					Paths   []string `json:"paths"`
-					Skipped int64    `json:"skipped"`
-				}{append([]string{}, paths...), skipped}))
+					Paths    []string `json:"paths"`
+					Rejected int64    `json:"rejected"`
+					Ignored  int64    `json:"ignored"`
+				}{append([]string{}, paths...), rejected, ignored}))
 			} else {
 				for _, path := range paths {
 					err = errors.Join(err, out.Name(path))
 				}
 			}
-			if err == nil && skipped > 0 {
-				return cli.Flawedf("left out %s", cli.Count(skipped, "file", "files"))
+			if err == nil && rejected > 0 {
+				return cli.Flawedf("left out %s", cli.Count(rejected, "file", "files"))
 			}
 			return err
 		},
 	}
 	cmd.Flags().StringVar(&exporter.IndexName, "index-name", bundle.DefaultIndexName, "the `NAME` of the index that the bundle belongs to")
 	cmd.Flags().Var(cli.Size(&exporter.MaxSize), "max-size", "start another bundle after so many bytes of files")
+	cmd.Flags().Lookup("max-size").DefValue = "4GB"
 	cmd.Flags().Var(cli.Choice(&compress, "none", "zstd"), "compress", "how to store the contents")
 	cli.JSONFlag(cmd)
 	cli.NullFlag(cmd)
@@ -113,7 +119,8 @@ func bundleDeleteCommand() *cobra.Command {
 beside it. The bytes stay until a merge.`,
 		Example: `  newest=$(ls bundles/*.bundle | tail -1)
   fct bundle delete "$newest" drafts/old.txt`,
-		SuggestFor: []string{"rm", "remove"},
+		Aliases:    []string{"rm"},
+		SuggestFor: []string{"remove"},
 		Args:       cli.Args(2, -1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			unknown, err := unknownPaths(args[0], args[1:])
@@ -162,6 +169,14 @@ func unknownPaths(path string, paths []string) ([]string, error) {
 	return paths, nil
 }
 
+// joinReport has a list of paths, as the report of an export has.
+type joinReport struct {
+	Paths     []string `json:"paths"`
+	Files     int64    `json:"files"`
+	DeadBytes int64    `json:"dead_bytes"`
+	DryRun    bool     `json:"dry_run"`
+}
+
 type joinFunc func(context.Context, string, []string, bundle.JoinOptions) (bundle.Joined, error)
 
 func bundleJoinCommand(join joinFunc, name, short, deadBytesFate string) *cobra.Command {
@@ -172,7 +187,7 @@ func bundleJoinCommand(join joinFunc, name, short, deadBytesFate string) *cobra.
 		Short: short,
 		Long: short + `.
 Print the new bundle's path. The old ones stay, and can then be removed: their folder
-shows the same files with them, without them, and whichever other bundles it holds.`,
+shows the same files with them, without them, and whichever other bundles it holds.` + bundleOrFolder,
 		Example: "  old=(bundles/*.bundle)\n  fct bundle " + name + ` --output bundles "${old[@]}" && rm "${old[@]}"`,
 		Args:    cli.Args(1, -1),
 		RunE: func(cmd *cobra.Command, args []string) error {
@@ -187,7 +202,11 @@ shows the same files with them, without them, and whichever other bundles it hol
 			case err != nil:
 				return err
 			case out.JSON:
-				return out.Encode(joined)
+				report := joinReport{Paths: []string{}, Files: joined.Files, DeadBytes: joined.DeadBytes, DryRun: options.DryRun}
+				if !options.DryRun {
+					report.Paths = append(report.Paths, joined.Path)
+				}
+				return out.Encode(report)
 			case options.DryRun:
 				out.Printf("would write %s to %s, and %s %s of deleted and shadowed files\n",
 					cli.Count(joined.Files, "file", "files"), out.Safe(output), deadBytesFate, cli.FormatSize(joined.DeadBytes))

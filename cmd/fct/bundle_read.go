@@ -48,12 +48,12 @@ func indexNameFlag(cmd *cobra.Command) {
 func bundleListCommand() *cobra.Command {
 	var long, directories bool
 	cmd := &cobra.Command{
-		Use:        "list BUNDLE...",
-		Short:      "List the files that are not deleted",
-		Long:       "List the path of each file that is not deleted, and of each empty directory." + bundleOrFolder,
-		Example:    "  fct bundle list -l bundles/*.bundle\n  fct bundle list --index-name products bundles",
-		SuggestFor: []string{"ls"},
-		Args:       cli.Args(1, -1),
+		Use:     "list BUNDLE...",
+		Short:   "List the files that are not deleted",
+		Long:    "List the path of each file that is not deleted, and of each empty directory." + bundleOrFolder,
+		Example: "  fct bundle list -l bundles/*.bundle\n  fct bundle list --index-name products bundles",
+		Aliases: []string{"ls"},
+		Args:    cli.Args(1, -1),
 		RunE: func(cmd *cobra.Command, args []string) (err error) {
 			out := cli.Out(cmd)
 			for _, arg := range args {
@@ -188,7 +188,7 @@ func bundleVerifyCommand() *cobra.Command {
 				all.Files, all.BytesBefore = all.Files+report.Files, all.BytesBefore+report.BytesBefore
 			}
 			progress.Close()
-			return cli.PrintReport(cmd, all, false)
+			return cli.PrintReport(cmd, all, cli.Job{})
 		},
 	}
 	cli.JSONFlag(cmd)

@@ -180,6 +180,7 @@ type checkpointReport struct {
 	Entries        int64         `json:"entries"`
 	DroppedEntries int64         `json:"dropped_entries"`
 	DroppedBytes   int64         `json:"dropped_bytes"`
+	DryRun         bool          `json:"dry_run"`
 }
 
 func checkpointCommand() *cobra.Command {
@@ -228,7 +229,7 @@ func rollbackCommand() *cobra.Command {
 				}
 				report := checkpointReport{
 					Size: stats.Checkpoint, Time: stats.CheckpointTime.UTC(), Entries: stats.CheckpointEntries,
-					DroppedEntries: stats.Entries - stats.CheckpointEntries, DroppedBytes: int64(stats.End - stats.Checkpoint),
+					DroppedEntries: stats.Entries - stats.CheckpointEntries, DroppedBytes: int64(stats.End - stats.Checkpoint), DryRun: dryRun,
 				}
 				out := cli.Out(cmd)
 				if out.JSON {

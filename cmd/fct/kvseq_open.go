@@ -13,6 +13,7 @@ import (
 
 	"github.com/seqfs/seqfs/hindex"
 	"github.com/seqfs/seqfs/internal/cli"
+	"github.com/seqfs/seqfs/internal/store"
 	"github.com/seqfs/seqfs/internal/variables"
 	"github.com/seqfs/seqfs/kvseq"
 	"github.com/seqfs/seqfs/superblock"
@@ -86,6 +87,9 @@ func (k *keyed) use(cmd *cobra.Command, path string, options kvseq.Options,
 	onKvseq func(entries) error, onTable func(*hindex.Table) error) (err error) {
 	format, err := variables.Format(path)
 	if err != nil {
+		if _, name, _ := store.Detect(path); name == store.BundleType || name == "sorted" {
+			return fmt.Errorf("%s is of type %s, not a kvseq or hindex; read it with: fct %[2]s list %s", path, name, cli.Quote(path))
+		}
 		return err
 	}
 	if format == superblock.Hindex {

@@ -25,7 +25,9 @@ It mounts as a file per key, and filesys checks and repairs it.`,
   fct sorted get words hello
   fct sorted list --prefix he words`,
 	}
+	cmd.PersistentFlags().Bool("hex", false, "keys are written in hexadecimal")
 	cmd.PersistentFlags().Bool("encoded", false, "keys are percent-encoded, as the names in a mount are")
+	cmd.MarkFlagsMutuallyExclusive("hex", "encoded")
 	cmd.AddCommand(sortedPutCommand(), sortedGetCommand(), sortedDeleteCommand(), sortedListCommand(), sortedCompactCommand())
 	return cmd
 }
@@ -41,13 +43,23 @@ func withSegment(cmd *cobra.Command, dir string, options sorted.Options, use fun
 
 func sortedKey(cmd *cobra.Command, text string) ([]byte, error) {
 	if encoded, _ := cmd.Flags().GetBool("encoded"); !encoded || text == "" {
-		return []byte(text), nil
+		inHex, _ := cmd.Flags().GetBool("hex")
+		return (&keyed{hex: inHex}).key(text)
 	}
 	key, ok := keyname.Decode(text)
 	if !ok {
 		return nil, cli.Usagef("%q is not the encoded form of a key; those bytes encode as %q", text, keyname.Encode(text))
 	}
 	return []byte(key), nil
+}
+
+// keySpeller returns the reverse of [sortedKey].
+func keySpeller(cmd *cobra.Command) func(key []byte) string {
+	if encoded, _ := cmd.Flags().GetBool("encoded"); encoded {
+		return func(key []byte) string { return keyname.Encode(string(key)) }
+	}
+	inHex, _ := cmd.Flags().GetBool("hex")
+	return (&keyed{hex: inHex}).text
 }
 
 func noSuchKey(dir, key string) error {
@@ -112,7 +124,8 @@ func sortedDeleteCommand() *cobra.Command {
 		Use:        "delete SEGMENT KEY...",
 		Short:      "Delete keys",
 		Example:    "  fct sorted delete words hello today",
-		SuggestFor: []string{"rm", "remove"},
+		Aliases:    []string{"rm"},
+		SuggestFor: []string{"remove"},
 		Args:       cli.Args(2, -1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			return withSegment(cmd, args[0], sorted.Options{Write: !dryRun}, func(segment *sorted.Segment) (failures error) {
@@ -148,9 +161,10 @@ func sortedListCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:        "list SEGMENT",
 		Short:      "List the keys in order",
-		Long:       "List the keys in order of their bytes. In JSON, keys are always percent-encoded and values are base64.",
+		Long:       "List the keys in order of their bytes. In JSON, key_hex and value_hex give the exact\nbytes of what is not UTF-8.",
 		Example:    "  fct sorted list -l words\n  fct sorted list --from h --values words",
-		SuggestFor: []string{"ls", "scan"},
+		Aliases:    []string{"ls"},
+		SuggestFor: []string{"scan"},
 		Args:       cli.Args(1, 1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			from, fromErr := sortedKey(cmd, fromText)
@@ -160,23 +174,23 @@ func sortedListCommand() *cobra.Command {
 			} else if bytes.Compare(from, prefix) < 0 {
 				from = prefix
 			}
-			encoded, _ := cmd.Flags().GetBool("encoded")
+			spell := keySpeller(cmd)
 			return withSegment(cmd, args[0], sorted.Options{}, func(segment *sorted.Segment) error {
 				var failure error
 				err := segment.Scan(from, func(it *sorted.Iterator) bool {
 					if !bytes.HasPrefix(it.Key(), prefix) {
 						return false
 					}
-					row := sortedRow{Key: string(it.Key()), Size: it.Size()}
+					row := sortedRow{Key: spell(it.Key()), Size: it.Size()}
 					if values {
-						if row.Value, failure = it.Value(); errors.Is(failure, sorted.ErrInterrupted) {
-							row.Value, failure = segment.Get(it.Key())
+						if row.value, failure = it.Value(); errors.Is(failure, sorted.ErrInterrupted) {
+							row.value, failure = segment.Get(it.Key())
 						}
 					}
 					if errors.Is(failure, fs.ErrNotExist) {
 						failure = nil
 					} else if failure == nil {
-						failure = errors.Join(row.print(cli.Out(cmd), encoded, long, values), cmd.Context().Err())
+						failure = errors.Join(row.print(cli.Out(cmd), long, values), cmd.Context().Err())
 					}
 					return failure == nil
 				})
@@ -194,16 +208,21 @@ func sortedListCommand() *cobra.Command {
 }
 
 type sortedRow struct {
-	Key   string `json:"key"`
-	Size  int64  `json:"size"`
-	Value []byte `json:"value,omitzero"`
+	Key      string  `json:"key"`
+	KeyHex   string  `json:"key_hex,omitempty"`
+	Size     int64   `json:"size"`
+	Value    *string `json:"value,omitempty"`
+	ValueHex string  `json:"value_hex,omitempty"`
+	value    []byte
 }
 
-func (row sortedRow) print(out *cli.Output, encoded, long, values bool) error {
-	if encoded || out.JSON {
-		row.Key = keyname.Encode(row.Key)
-	}
+func (row sortedRow) print(out *cli.Output, long, values bool) error {
 	if out.JSON {
+		row.KeyHex = cli.HexUnlessText(row.Key)
+		if values {
+			row.Value = new(string(row.value))
+			row.ValueHex = cli.HexUnlessText(*row.Value)
+		}
 		return out.Encode(row)
 	}
 	if long {
@@ -211,7 +230,7 @@ func (row sortedRow) print(out *cli.Output, encoded, long, values bool) error {
 	}
 	if values {
 		out.Printf("%s\t", out.Safe(row.Key))
-		return out.Name(string(row.Value))
+		return out.Name(string(row.value))
 	}
 	return out.Name(row.Key)
 }
@@ -231,7 +250,7 @@ func sortedCompactCommand() *cobra.Command {
 			if progress.Close(); err != nil {
 				return err
 			}
-			return cli.PrintReport(cmd, report, options.DryRun)
+			return cli.PrintReport(cmd, report, cli.Job{DryRun: options.DryRun})
 		},
 	}
 	cli.DryRunFlag(cmd, &options.DryRun)

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 	"syscall"
-	"time"
 
 	"github.com/spf13/cobra"
 
@@ -16,7 +15,7 @@ import (
 )
 
 func catCommand() *cobra.Command {
-	var at time.Time
+	var view store.Options
 	cmd := &cobra.Command{
 		Use:   "cat STORE PATH...",
 		Short: "Print files",
@@ -26,12 +25,12 @@ func catCommand() *cobra.Command {
 		SuggestFor: []string{"get", "read", "show"},
 		Args:       cli.Args(2, -1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			return reading(cmd, args[0], at, func(_ string, opened store.Store) error {
+			return reading(cmd, args[0], view, func(_ string, opened store.Store) error {
 				return cat(cmd, opened.Tree, args[1:])
 			})
 		},
 	}
-	atFlag(cmd, &at)
+	viewFlags(cmd, &view)
 	return cmd
 }
 

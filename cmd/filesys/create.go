@@ -32,6 +32,9 @@ which can be edited later.`,
 			if err := locateLocal(cmd, args[0]); err != nil {
 				return err
 			}
+			if options.Compress == "zstd" && options.Type != "hashed" && options.Type != "append" {
+				return cli.Usagef("a store of type %s is not compressed; leave out --compress, or choose --type hashed or append", options.Type)
+			}
 			var err error
 			if options.Settings, err = settingsOf(cmd, options.Type); err != nil {
 				return err

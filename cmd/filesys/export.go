@@ -1,6 +1,12 @@
 package main
 
 import (
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+	"regexp"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -11,8 +17,10 @@ import (
 )
 
 type exportOptions struct {
-	at, since time.Time
-	from      string
+	view   store.Options
+	since  time.Time
+	from   string
+	dryRun bool
 }
 
 func exportCommand() *cobra.Command {
@@ -38,10 +46,14 @@ and the exit code is then 3.
 			if err := refuseURL(args[1]); err != nil {
 				return err
 			}
-			if out := cli.Out(cmd); args[1] == "-" && (out.Terminal || out.JSON) {
+			if out := cli.Out(cmd); args[1] == "-" && !options.dryRun && (out.Terminal || out.JSON) {
 				return cli.Usagef("a tar stream needs standard output to itself: send it to a file or a pipe, without --json")
 			}
-			return reading(cmd, args[0], options.at, func(path string, opened store.Store) error {
+			if err := checkDestination(args[0], args[1]); err != nil {
+				return err
+			}
+			cli.WarnIfAhead(cmd, "since", options.since)
+			return reading(cmd, args[0], options.view, func(path string, opened store.Store) error {
 				if !options.since.IsZero() {
 					stamper, err := stamperOf(args[0], opened)
 					if err != nil {
@@ -55,31 +67,58 @@ and the exit code is then 3.
 			})
 		},
 	}
-	atFlag(cmd, &options.at)
+	viewFlags(cmd, &options.view)
 	cmd.Flags().Var(cli.Time(&options.since), "since", "only the files of an append store stamped after this time")
-	cmd.Flags().StringVar(&options.from, "from", "", "only the contents of the directory at this `PATH` in the store")
+	cmd.Flags().StringVar(&options.from, "from", "", "only the file, or the contents of the directory, at this `PATH` in the store")
+	cli.DryRunFlag(cmd, &options.dryRun)
 	cli.JSONFlag(cmd)
 	return cmd
+}
+
+var tarName = regexp.MustCompile(`(?i)\.(tgz|tar|tar\.(gz|zst|bz2|xz))$`)
+
+// checkDestination refuses a DEST that cannot be meant as a plain directory.
+func checkDestination(source, dest string) error {
+	if dest == "-" {
+		return nil
+	}
+	if _, err := os.Lstat(dest); err != nil && tarName.MatchString(dest) {
+		packer := map[string]string{".tgz": " | gzip", ".gz": " | gzip", ".zst": " | zstd", ".bz2": " | bzip2", ".xz": " | xz"}
+		return cli.Usagef("%s would be a directory (end it with / if that is meant); for a tar, run: filesys export %s -%s > %s",
+			dest, cli.Quote(source), packer[strings.ToLower(filepath.Ext(dest))], cli.Quote(dest))
+	}
+	// Any directory may hold a bundle among other files.
+	if name := otherStore(dest, source); name != "" && name != store.BundleType {
+		return fmt.Errorf("%s is a store of type %s, not a plain directory; to copy into it, run: filesys export %s - | filesys import %s -",
+			dest, name, cli.Quote(source), cli.Quote(dest))
+	}
+	return nil
 }
 
 func export(cmd *cobra.Command, path string, opened store.Store, dest string, asked exportOptions) error {
 	progress := cli.NewProgress(cmd, "export")
 	defer progress.Close()
-	options := transfer.ExportOptions{Options: transferOptions(cmd, path, progress), From: asked.from}
-	if !asked.at.IsZero() {
+	options := transfer.ExportOptions{Options: transferOptions(cmd, path, progress), From: asked.from, DryRun: asked.dryRun}
+	if !asked.view.At.IsZero() {
 		options.Own = []string{path} // the past holds still, so it may be restored onto the store's mount
 	}
-	if dest == "-" {
+	if dest == "-" && !asked.dryRun {
 		summary, err := transfer.ExportTar(cmd.Context(), opened.Tree, cli.Out(cmd), options)
 		if err != nil {
 			return err
 		}
 		return rejections(summary)
 	}
-	summary, err := transfer.ExportDir(cmd.Context(), opened.Tree, dest, options)
+	var summary transfer.Summary
+	var err error
+	if dest == "-" {
+		summary, err = transfer.ExportTar(cmd.Context(), opened.Tree, io.Discard, options)
+	} else {
+		summary, err = transfer.ExportDir(cmd.Context(), opened.Tree, dest, options)
+	}
 	progress.Close()
 	if err != nil {
 		return err
 	}
-	return printSummary(cmd, "exported", summary)
+	return printSummary(cmd, summary, asked.dryRun)
 }

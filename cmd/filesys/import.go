@@ -66,6 +66,12 @@ func importRemedy(path, url string) error {
 }
 
 func importFiles(cmd *cobra.Command, path string, sources []string, options transfer.ImportOptions) error {
+	for _, source := range sources {
+		if name := otherStore(source, path); name != "" && source != "-" {
+			cli.Warnf(cmd, "%s is a store of type %s: this takes its own files, not the files stored in it; for those, run: "+
+				"filesys export %s - | filesys import %s -", source, name, cli.Quote(source), cli.Quote(path))
+		}
+	}
 	progress := cli.NewProgress(cmd, "import")
 	defer progress.Close()
 	options.Options = transferOptions(cmd, path, progress)
@@ -79,10 +85,7 @@ func importFiles(cmd *cobra.Command, path string, sources []string, options tran
 	if err != nil {
 		return err
 	}
-	if options.DryRun {
-		return printSummary(cmd, "would import", summary)
-	}
-	return printSummary(cmd, "imported", summary)
+	return printSummary(cmd, summary, options.DryRun)
 }
 
 func transferOptions(cmd *cobra.Command, path string, progress *cli.Progress) transfer.Options {
@@ -93,11 +96,18 @@ func transferOptions(cmd *cobra.Command, path string, progress *cli.Progress) tr
 	return options
 }
 
-func printSummary(cmd *cobra.Command, verb string, summary transfer.Summary) error {
+func printSummary(cmd *cobra.Command, summary transfer.Summary, dryRun bool) error {
 	out := cli.Out(cmd)
 	if out.JSON {
-		_ = out.Encode(summary) // Run reports a failed write
+		_ = out.Encode(struct { // Run reports a failed write
+			transfer.Summary
+			DryRun bool `json:"dry_run"`
+		}{summary, dryRun})
 		return rejections(summary)
+	}
+	verb := cmd.Name() + "ed"
+	if dryRun {
+		verb = "would " + cmd.Name()
 	}
 	out.Printf("%s %s and %s, %s", verb, cli.Count(summary.Files, "file", "files"),
 		cli.Count(summary.Directories, "directory", "directories"), cli.FormatSize(summary.Bytes))

@@ -20,7 +20,8 @@ import (
 
 type lsOptions struct {
 	long, human, recursive, unsorted, follow bool
-	since, at                                time.Time
+	since                                    time.Time
+	view                                     store.Options
 }
 
 func lsCommand() *cobra.Command {
@@ -47,7 +48,8 @@ last stamp that it printed to get each later file once.
 			if options.follow && options.since.IsZero() {
 				options.since = time.Now()
 			}
-			return reading(cmd, args[0], options.at, func(_ string, opened store.Store) error {
+			cli.WarnIfAhead(cmd, "since", options.since)
+			return reading(cmd, args[0], options.view, func(_ string, opened store.Store) error {
 				l := lister{lsOptions: options, cmd: cmd, out: cli.Out(cmd), tree: opened.Tree, stamps: opened.Type == "append"}
 				return l.run(args[0], opened, strings.Join(args[1:], ""))
 			})
@@ -60,7 +62,7 @@ last stamp that it printed to get each later file once.
 	flags.BoolVarP(&options.unsorted, "unsorted", "U", false, "list in stored order")
 	flags.Var(cli.Time(&options.since), "since", "list the files stamped after this time")
 	flags.BoolVarP(&options.follow, "follow", "f", false, "go on listing files as they arrive, until interrupted")
-	atFlag(cmd, &options.at)
+	viewFlags(cmd, &options.view)
 	cli.JSONFlag(cmd)
 	cli.NullFlag(cmd)
 	cmd.MarkFlagsMutuallyExclusive("json", "null")

@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -12,6 +13,7 @@ import (
 	"github.com/seqfs/seqfs/internal/control"
 	"github.com/seqfs/seqfs/internal/disk/remote"
 	"github.com/seqfs/seqfs/internal/store"
+	"github.com/seqfs/seqfs/internal/timespec"
 	"github.com/seqfs/seqfs/maint"
 )
 
@@ -97,7 +99,8 @@ func compactCommand() *cobra.Command {
 reads them. It checks for room first, and removes the old data only once the new
 is verified. A mounted store is compacted by its daemon and stays in use.
 
-It ends the history that --at shows, except for what --keep asks for.`,
+It ends the history that --at shows, except for what --keep asks for. It stops
+at damage with exit code 1. --dry-run reads no contents, so it may not meet that.`,
 		Example: `  filesys compact store
   filesys compact --keep 7d store
   filesys compact --compress zstd --to smaller store`,
@@ -144,6 +147,10 @@ func runJob(cmd *cobra.Command, path string, options maint.Options, pick func(st
 	if job == nil {
 		return fmt.Errorf("%s: a store of type %s has no %s; \"filesys export\" copies out all that can be read", path, name, cmd.Name())
 	}
+	var history string
+	if cmd.Name() == "compact" && kind.KeepsHistory && !cli.Out(cmd).JSON {
+		history = historyLine(path, options)
+	}
 	progress := cli.NewProgress(cmd, cmd.Name())
 	options.Progress = progress.Set
 	report, err := job(cmd.Context(), path, options)
@@ -151,5 +158,46 @@ func runJob(cmd *cobra.Command, path string, options maint.Options, pick func(st
 	if err != nil {
 		return err
 	}
-	return cli.PrintReport(cmd, report, options.DryRun)
+	described := cli.Job{DryRun: options.DryRun}
+	if kind.Log != "" {
+		described.Measured = "in " + kind.Log
+	} else if store.IsDataset(name) {
+		described.Measured = "in segments"
+	}
+	if cmd.Name() == "check" && !options.Accurate {
+		described.Caveat = "contents were not read, which --accurate does"
+	} else if cmd.Name() == "compact" && options.DryRun {
+		described.Caveat = "contents were not read"
+	}
+	err = cli.PrintReport(cmd, report, described)
+	cli.Out(cmd).Printf("%s", history)
+	return err
+}
+
+// historyLine says what a compaction, which is yet to run, does to what --at shows.
+func historyLine(path string, options maint.Options) string {
+	if options.To != "" {
+		return "history: stays in this store; the new one has only what --keep asks for\n"
+	}
+	opened, err := store.Open(path, store.Options{})
+	if err != nil {
+		return "" // the compaction says what is wrong
+	}
+	defer opened.Tree.Close()
+	historian, ok := opened.Tree.(store.Historian)
+	if !ok {
+		return ""
+	}
+	start, kept := historian.HistoryStart(), time.Now().Add(-options.Keep)
+	reach, ends := timespec.Format(start), "ended"
+	if options.DryRun {
+		ends = "would end"
+	}
+	switch {
+	case options.Keep == 0:
+		return fmt.Sprintf("history: %s; --at reached back to %s, and --keep AGE spares it\n", ends, reach)
+	case kept.After(start):
+		return fmt.Sprintf("history: %s before %s, as --keep asks; --at reached back to %s\n", ends, kept.UTC().Format(time.RFC3339), reach)
+	}
+	return fmt.Sprintf("history: all kept; --at reaches back to %s\n", reach)
 }

@@ -4,7 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"time"
+	"os"
+	"sync/atomic"
 
 	"github.com/spf13/cobra"
 
@@ -20,8 +21,10 @@ const timeHelp = `
 TIME is RFC 3339 (2026-03-04T15:30:00Z; a space may stand for the T), a date,
 @ and Unix seconds, or an age such as 90m or 2d. Without a zone it is UTC.`
 
-func atFlag(cmd *cobra.Command, at *time.Time) {
-	cmd.Flags().Var(cli.Time(at), "at", "show the store as it was at this time")
+// viewFlags adds the flags that say what [reading] shows of a store.
+func viewFlags(cmd *cobra.Command, view *store.Options) {
+	cmd.Flags().StringVar(&view.IndexName, "index-name", "", "of a folder of bundles, show only those of the index `NAME`")
+	cmd.Flags().Var(cli.Time(&view.At), "at", "show the store as it was at this time")
 }
 
 type remoteOptionsKey struct{}
@@ -75,17 +78,50 @@ func refuseURL(output string) error {
 }
 
 // reading opens a store for the length of use.
-func reading(cmd *cobra.Command, name string, at time.Time, use func(path string, opened store.Store) error) error {
+func reading(cmd *cobra.Command, name string, view store.Options, use func(path string, opened store.Store) error) error {
 	path, release, err := locate(cmd, name)
 	if err != nil {
 		return err
 	}
 	defer release()
-	opened, err := store.Open(path, store.Options{At: at, Warn: warner(cmd)})
+	return readingAt(cmd, path, view, func(opened store.Store) error { return use(path, opened) })
+}
+
+// readingAt ends with exit code 3 if part of the store had to be passed over.
+func readingAt(cmd *cobra.Command, path string, view store.Options, use func(store.Store) error) error {
+	kind, name, err := store.Detect(path)
+	if err != nil {
+		return err
+	} else if view.IndexName != "" && name != store.BundleType {
+		return cli.Usagef("--index-name is for bundles, and this store is of type %s", name)
+	}
+	var warned atomic.Bool
+	view.Warn = func(err error) {
+		warned.Store(true)
+		cli.Warnf(cmd, "%v", err)
+	}
+	opened, err := store.Open(path, view)
 	if err != nil {
 		return err
 	}
-	return closeAfter(use(path, opened), opened)
+	cli.WarnIfAhead(cmd, "at", view.At)
+	if err = closeAfter(use(opened), opened); err == nil && kind.WarnsOfLoss && warned.Load() {
+		return cli.Flawedf("part of the store was passed over, so files may be missing or out of date; see above")
+	}
+	return err
+}
+
+// otherStore returns the type of the store in the directory dir, or "" if there is none or it is own.
+func otherStore(dir, own string) string {
+	info, err := os.Stat(dir)
+	if err != nil || !info.IsDir() {
+		return ""
+	}
+	if ownInfo, err := os.Stat(own); err == nil && os.SameFile(info, ownInfo) {
+		return ""
+	}
+	_, name, _ := store.Detect(dir)
+	return name
 }
 
 // writing opens a store to be changed, and makes the changes durable after use,

@@ -16,14 +16,33 @@ type rmOptions struct {
 	query                             string
 }
 
+// removal is what "filesys rm --json" prints.
+type removal struct {
+	Files       int64 `json:"files"`
+	Directories int64 `json:"directories"`
+	Bytes       int64 `json:"bytes"`
+	DryRun      bool  `json:"dry_run"`
+}
+
+func (r *removal) add(attr tree.Attr) {
+	if attr.Mode.IsDir() {
+		r.Directories++
+		return
+	}
+	r.Files++
+	if attr.Mode.IsRegular() {
+		r.Bytes += attr.Size
+	}
+}
+
 func rmCommand() *cobra.Command {
 	var options rmOptions
 	cmd := &cobra.Command{
 		Use:   "rm STORE PATH...",
 		Short: "Remove files, or a dataset's data",
-		Long: `Remove files, and with -r directories. --dry-run and -v list the paths. The space
-comes back with "filesys compact"; until then --at still shows the files of a
-hashed or append store.
+		Long: `Remove files, and with -r directories. --dry-run and -v list the paths, and --json
+counts them. The space comes back with "filesys compact"; until then --at still
+shows the files of a hashed or append store.
 
 In a dataset, "filesys rm --query QUERY STORE" deletes the data that match.
 ` + queryHelp,
@@ -43,10 +62,15 @@ In a dataset, "filesys rm --query QUERY STORE" deletes the data that match.
 			if cmd.Flags().Changed("query") {
 				return removeByQuery(cmd, args[0], options)
 			}
-			if err := refuseFlags(cmd, "goes with --query", "json"); err != nil {
-				return err
+			var counted *removal // nil if the store did not open
+			err := writing(cmd, args[0], func(writer tree.Writer) error {
+				counted = &removal{DryRun: options.dryRun}
+				return remove(cmd, writer, args[1:], options, counted)
+			})
+			if out := cli.Out(cmd); out.JSON && counted != nil {
+				_ = out.Encode(counted) // Run reports a failed write
 			}
-			return writing(cmd, args[0], func(writer tree.Writer) error { return remove(cmd, writer, args[1:], options) })
+			return err
 		},
 	}
 	cmd.Flags().BoolVarP(&options.recursive, "recursive", "r", false, "remove directories and all below them")
@@ -56,11 +80,13 @@ In a dataset, "filesys rm --query QUERY STORE" deletes the data that match.
 	cli.JSONFlag(cmd)
 	cli.DryRunFlag(cmd, &options.dryRun)
 	cli.NullFlag(cmd)
+	cmd.MarkFlagsMutuallyExclusive("json", "null")
 	return cmd
 }
 
-func remove(cmd *cobra.Command, writer tree.Writer, paths []string, options rmOptions) error {
-	out, listed := cli.Out(cmd), options.dryRun || options.verbose
+func remove(cmd *cobra.Command, writer tree.Writer, paths []string, options rmOptions, counted *removal) error {
+	out := cli.Out(cmd)
+	listed := !out.JSON && (options.dryRun || options.verbose)
 	progress := &cli.Progress{}
 	if !listed {
 		progress = cli.NewProgress(cmd, "rm")
@@ -73,6 +99,7 @@ func remove(cmd *cobra.Command, writer tree.Writer, paths []string, options rmOp
 	}
 	removed := func(path string, attr tree.Attr) error {
 		progress.Add(attr.Size)
+		counted.add(attr)
 		if listed {
 			_ = out.Name(path) // a reader that leaves must not stop the removal halfway
 		}

@@ -43,11 +43,7 @@ dataset it also draws which periods have data, and lists the gaps.`,
 			if holdsDataset(path) {
 				return usingDataset(cmd, path, func(opened *dataset.Dataset) error { return statDataset(cmd, args[0], opened) })
 			}
-			opened, err := store.Open(path, store.Options{Warn: warner(cmd)})
-			if err != nil {
-				return err
-			}
-			return closeAfter(statStore(cmd, args[0], opened), opened)
+			return readingAt(cmd, path, store.Options{}, func(opened store.Store) error { return statStore(cmd, args[0], opened) })
 		},
 	}
 	cli.JSONFlag(cmd)
@@ -79,7 +75,7 @@ func (s storeStatus) print(out *cli.Output) {
 	row("directories", humanize.Comma(s.Directories))
 	row("contents", cli.FormatSize(s.ContentBytes))
 	if total := s.LiveBytes + s.DeadBytes + s.IndexBytes; total > 0 {
-		row("stored", cli.FormatSize(total))
+		row("stored", cli.FormatSize(total)+", index included")
 		row("  live", share(s.LiveBytes, total))
 		row("  dead", share(s.DeadBytes, total))
 		row("  index", share(s.IndexBytes, total))

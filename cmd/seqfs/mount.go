@@ -3,6 +3,7 @@ package main
 import (
 	"os"
 	"os/signal"
+	"slices"
 	"syscall"
 
 	"github.com/spf13/cobra"
@@ -32,12 +33,20 @@ and the usual words of an fstab line. "mount -t fuse.seqfs STORE DIR" works too.
   seqfs mount --create=append log mnt
   seqfs mount --at 2h store past
   seqfs mount -o ro,allow_other,index_in_ram store mnt`,
-		Args: cli.Args(2, 2),
+		Args: func(cmd *cobra.Command, args []string) error {
+			if len(args) == 3 && config.Create && config.Type == "" {
+				if i := slices.IndexFunc(args, func(arg string) bool { return slices.Contains(createTypes, arg) }); i >= 0 {
+					return cli.Usagef("too many arguments; a type needs an equals sign: --create=%s", args[i])
+				}
+			}
+			return cli.Args(2, 2)(cmd, args)
+		},
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if err := applyOptions(settings, options, sloppy); err != nil || fake {
 				return err
 			}
 			config.Store, config.Dir = args[0], args[1]
+			cli.WarnIfAhead(cmd, "at", config.Open.At)
 			ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGHUP)
 			defer stop()
 			// A second signal must not cut the last sync short.
@@ -70,7 +79,7 @@ and the usual words of an fstab line. "mount -t fuse.seqfs STORE DIR" works too.
 func settingFlags(config *daemon.Config) *pflag.FlagSet {
 	flags := pflag.NewFlagSet("settings", pflag.ContinueOnError)
 	flags.SortFlags = false
-	flags.VarPF(createValue{config}, "create", "", "make STORE and DIR if missing; `type` is hashed, append or sorted").NoOptDefVal = anyType
+	flags.VarPF(createValue{config}, "create", "", "make STORE and DIR if missing; TYPE is hashed, append or sorted").NoOptDefVal = anyType
 	flags.BoolVar(&config.Mount.ReadOnly, "ro", false, "mount read-only, which also works beside a writer and follows it")
 	flags.Var(cli.Time(&config.Open.At), "at", "show the store as it was at this `time`, read-only")
 	flags.BoolVar(&config.Mount.AllowOther, "allow-other", false, "let other users in, as far as file modes allow")
@@ -81,7 +90,7 @@ func settingFlags(config *daemon.Config) *pflag.FlagSet {
 	flags.BoolVar(&config.Open.NoDataCache, "no-data-cache", false, "keep the store's data file out of the page cache")
 	flags.Var(cli.Size(&config.Open.ReadAhead), "read-ahead", "read this `size` ahead of a sequential reader")
 	flags.Var(remoteflags.Period(&config.Open.SyncInterval), "sync-interval", "make each write durable within this `period` (default 5s)")
-	flags.StringVar(&config.Open.IndexName, "index", "", "of a folder of bundles, show only those with this index `name`")
+	flags.StringVar(&config.Open.IndexName, "index-name", "", "of a folder of bundles, show only those with this index `name`")
 	flags.StringVar(&config.Log, "log", "", "log to this `file` (\"seqfs status\" names the default)")
 	flags.StringVar(&config.Metrics, "metrics", "", "serve Prometheus metrics at this `address`: PORT on loopback, or HOST:PORT")
 	remoteflags.Add(flags, &config.Remote)

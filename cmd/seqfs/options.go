@@ -37,6 +37,9 @@ func applyOptions(settings *pflag.FlagSet, lists []string, sloppy bool) error {
 			}
 			name, value, hasValue = opposite, "false", true
 		}
+		if name == "index" {
+			name = "index-name"
+		}
 		flag := settings.Lookup(strings.ReplaceAll(name, "_", "-"))
 		switch {
 		case flag == nil && sloppy:
@@ -63,17 +66,19 @@ func optionNames(settings *pflag.FlagSet) (names []string) {
 // anyType is a bare --create, which is content with a store of any type that exists.
 const anyType = "TYPE"
 
+var createTypes = []string{"hashed", "append", "sorted"}
+
 type createValue struct{ config *daemon.Config }
 
 func (createValue) String() string { return "" }
-func (createValue) Type() string   { return "type" }
+func (createValue) Type() string   { return "" } // the help shows [anyType] instead
 
 func (v createValue) Set(text string) error {
 	v.config.Create = true
 	if text == anyType {
 		return nil
 	}
-	if err := cli.Choice(&v.config.Type, "hashed", "append", "sorted").Set(text); err != nil {
+	if err := cli.Choice(&v.config.Type, createTypes...).Set(text); err != nil {
 		return errors.New(err.Error() + "; datasets are made with filesys create")
 	}
 	return nil

@@ -19,7 +19,7 @@ func statusCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "status [flags] [DIR]",
 		Short: "List the mounts, or show one in full",
-		Long: `Lists the seqfs mounts with their size, dead bytes, unsynced bytes, errors and log.
+		Long: `Lists the seqfs mounts with their stored, dead and unsynced bytes, errors and log.
 With --json it prints an array, or with DIR one object.`,
 		Example: `  seqfs status
   seqfs status --json mnt`,
@@ -53,7 +53,7 @@ func listMounts(cmd *cobra.Command) error {
 		return nil
 	}
 	table := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
-	fmt.Fprintln(table, "MOUNT\tSTORE\tTYPE\tSTATE\tFILES\tSIZE\tDEAD\tUNSYNCED\tERRORS\tLOG")
+	fmt.Fprintln(table, "MOUNT\tSTORE\tTYPE\tSTATE\tFILES\tSTORED\tDEAD\tUNSYNCED\tERRORS\tLOG")
 	for _, s := range statuses {
 		fmt.Fprintf(table, "%s\t%s\t%s\t%s\t", cli.Escape(s.MountPoint), cli.Escape(s.Store), cmp.Or(s.Type, "-"), state(s))
 		if s.State != control.StateServing {
@@ -126,7 +126,7 @@ func describe(out *cli.Output, s control.Status) {
 	line("pid", strconv.Itoa(s.PID))
 	line("holds", fmt.Sprintf("%s and %s, %s", cli.Count(s.Files, "file", "files"),
 		cli.Count(s.Directories, "directory", "directories"), cli.FormatSize(s.ContentBytes)))
-	line("size", storedSize(s))
+	line("stored", storedSize(s))
 	line("dead", cli.FormatSize(s.DeadBytes))
 	line("unsynced", cli.FormatSize(s.UnsyncedBytes))
 	line("errors", strconv.FormatInt(s.Errors, 10))

@@ -87,10 +87,10 @@ func TestReport(t *testing.T) {
 		code       int
 	}{
 		{damaged, "-0", "a: damaged: bad checksum; run: filesys repair s\ndamaged: 2 files\n", 3},
-		{maint.Report{Files: 1, BytesBefore: 2048, BytesAfter: 1024}, "-0", "ok: 1 file, 2.0 KiB before, 1.0 KiB after\n", 0},
-		{maint.Report{}, "--json", `{"findings":[],"files":0,"bytes_before":0,"bytes_after":0}` + "\n", 0},
+		{maint.Report{Files: 1, BytesBefore: 2048, BytesAfter: 1024}, "-0", "ok: 1 file, 2.0 KiB on disk before, 1.0 KiB after\n", 0},
+		{maint.Report{}, "--json", `{"findings":[],"files":0,"bytes_before":0,"bytes_after":0,"dry_run":false}` + "\n", 0},
 	} {
-		code, stdout, _ := run(t.Context(), func(cmd *cobra.Command) error { return PrintReport(cmd, tc.report, false) },
+		code, stdout, _ := run(t.Context(), func(cmd *cobra.Command) error { return PrintReport(cmd, tc.report, Job{}) },
 			"bundle", "check", tc.flag, "s")
 		if code != tc.code || stdout != tc.want {
 			t.Errorf("exit %d, %q; want %d, %q", code, stdout, tc.code, tc.want)

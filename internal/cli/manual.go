@@ -28,6 +28,7 @@ func addManual(root *cobra.Command) {
 		switch cmd.Name() {
 		case "help":
 			cmd.Example = "  " + root.Name() + " help completion"
+			cmd.Args = knownTopic
 		case "completion":
 			cmd.Example = "  source <(" + cmd.CommandPath() + " bash)"
 			for _, shell := range cmd.Commands() {
@@ -97,6 +98,9 @@ func writeManPages(cmd *cobra.Command, dir string) error {
 func showArgument(flag *pflag.Flag) {
 	argument, usage := pflag.UnquoteUsage(flag)
 	if argument == "" {
+		if flag.Value.Type() == "" {
+			flag.DefValue = flag.NoOptDefVal // an optional argument
+		}
 		return
 	}
 	if !slices.Contains([]string{"", "0", "[]"}, flag.DefValue) {

@@ -36,6 +36,15 @@ func refuseGroup(cmd *cobra.Command, args []string) error {
 	return Usagef("unknown command %q", args[0])
 }
 
+// knownTopic refuses help on a command that does not exist.
+func knownTopic(help *cobra.Command, args []string) error {
+	topic, rest, err := help.Root().Find(args)
+	if err != nil || len(rest) == 0 {
+		return err
+	}
+	return refuseGroup(topic, rest)
+}
+
 // nearCommands gives only the nearest, since most short words are two letters apart.
 func nearCommands(cmd *cobra.Command, typed string) (near []string) {
 	for distance := 1; distance <= 2 && len(near) == 0; distance++ {

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/dustin/go-humanize"
+	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
 	"github.com/seqfs/seqfs/internal/shellword"
@@ -80,6 +81,22 @@ func Size(target *int64) pflag.Value { return value[int64]{target, "SIZE", Parse
 func Time(target *time.Time) pflag.Value {
 	parse := func(text string) (time.Time, error) { return timespec.Parse(text, time.Now()) }
 	return value[time.Time]{target, "TIME", parse, timespec.Format}
+}
+
+// WarnIfAhead warns of a flag's time that is yet to come, which mostly is local time
+// without its zone. It is not refused, since a clock may have been set back.
+func WarnIfAhead(cmd *cobra.Command, flag string, given time.Time) {
+	const skew = 5 * time.Second
+	ahead := time.Until(given)
+	if ahead <= skew {
+		return
+	}
+	lead := ahead.Round(time.Second).String()
+	if days := int64(ahead.Hours() / 24); days > 1 {
+		lead = Count(days, "day", "days")
+	}
+	Warnf(cmd, "--%s %s is %s in the future; a time without a zone is UTC, so add yours, as in 15:30+02:00",
+		flag, given.UTC().Format(time.RFC3339), lead)
 }
 
 // Age is a flag that takes what [timespec.ParseAge] does.

@@ -92,6 +92,7 @@ func (j *Job) Salvage(header []byte, copySound func(draft string) error,
 			finding.Action, finding.Remedy = "left out; the original is kept as "+kept, ""
 		}
 	}
+	j.Report.BytesAfter = j.Report.BytesBefore // all that a dry run knows
 	info, err := disk.Stat(j.Path)
 	if err != nil || j.Options.DryRun {
 		return err

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"path/filepath"
 	"strconv"
 	"strings"
 	"syscall"
@@ -26,10 +27,21 @@ func Find(dir string) (mountpoint.Mount, error) {
 		return mountpoint.Mount{}, err
 	}
 	mount, found, err := mountpoint.Find(resolved)
-	if err == nil && !found {
-		err = fmt.Errorf("%s is not a seqfs mount; \"seqfs status\" lists those there are", dir)
+	if err != nil || found {
+		return mount, err
 	}
-	return mount, err
+	mounts, _ := mountpoint.List() // it has just been read
+	absolute, _ := filepath.Abs(dir)
+	var dirs []string
+	for _, other := range mounts {
+		if other.Source == resolved || other.Source == absolute {
+			dirs = append(dirs, other.Dir)
+		}
+	}
+	if len(dirs) > 0 {
+		return mount, fmt.Errorf("%s is not a seqfs mount but a store; name its mount point: %s", dir, strings.Join(dirs, " or "))
+	}
+	return mount, fmt.Errorf("%s is not a seqfs mount; \"seqfs status\" lists those there are", dir)
 }
 
 // dead reports whether a mount's daemon has died, or is in the course of it.

@@ -29,7 +29,7 @@ var errCrowded = errors.New("the table of names is crowded")
 // indexNames reads all keys, into a table that has room for count or more.
 func indexNames(from source, now state, count int64) (*names, error) {
 	for cells := max(minCells, 2*count); ; cells *= 4 {
-		n := &names{source: from, edits: now.edits, usage: tree.Usage{Directories: 1}}
+		n := &names{source: from, edits: now.edits}
 		var err error
 		if n.table, err = hindex.New(hindex.Layout{Cells: cells, StoreHashes: true}, n.nameAt); err != nil {
 			return nil, err

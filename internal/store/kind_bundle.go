@@ -11,13 +11,14 @@ import (
 	"github.com/seqfs/seqfs/tree"
 )
 
-const bundleType = "bundle"
+// BundleType is the type of a bundle, and of a folder of them.
+const BundleType = "bundle"
 
 // bundleKind is one bundle, or a folder of them.
 var bundleKind = Kind{
 	Detect: func(path string, info disk.Info) string {
 		if bundlefile.Looks(path, info) {
-			return bundleType
+			return BundleType
 		}
 		return ""
 	},
@@ -32,5 +33,5 @@ var bundleKind = Kind{
 	Compact: func(_ context.Context, path string, _ maint.Options) (maint.Report, error) {
 		return maint.Report{}, fmt.Errorf("%s: a bundle never changes; write one without the dead bytes with: fct bundle merge", path)
 	},
-	Snapshot: bundlefile.Snapshot,
+	Snapshot: bundlefile.Snapshot, WarnsOfLoss: true,
 }

@@ -24,7 +24,7 @@ var kvseqKind = Kind{
 	Open: func(path string, options Options) (tree.Tree, error) {
 		return flat(flattree.OpenKvseq(path, kvseq.Options{ReadAhead: options.ReadAhead, NoCache: options.NoDataCache}, options.Warn))
 	},
-	Check: kvseq.Check, Repair: kvseq.Repair, Snapshot: snapshotKvseq, Hold: holdFile, Kept: keptBeside,
+	Check: kvseq.Check, Repair: kvseq.Repair, Snapshot: snapshotKvseq, Hold: holdFile, WarnsOfLoss: true, Kept: keptBeside,
 }
 
 var archiveKind = Kind{
@@ -32,7 +32,7 @@ var archiveKind = Kind{
 	Open: func(path string, options Options) (tree.Tree, error) {
 		return flat(flattree.OpenArchive(path, options.Warn))
 	},
-	Check: archive.Check, Repair: archive.Repair, Snapshot: snapshotArchive, Hold: holdFile, Kept: keptBeside,
+	Check: archive.Check, Repair: archive.Repair, Snapshot: snapshotArchive, Hold: holdFile, WarnsOfLoss: true, Kept: keptBeside,
 }
 
 func flat(opened *flattree.Tree, err error) (tree.Tree, error) {

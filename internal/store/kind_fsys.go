@@ -19,7 +19,7 @@ var fileSystemKind = Kind{
 	Create: createFileSystem,
 	Open:   openFileSystem,
 	Check:  fsengine.Check, Reindex: fsengine.Reindex, Repair: fsengine.Repair, Compact: fsengine.Compact,
-	Snapshot: fsengine.Snapshot, Hold: fsengine.Hold, Log: fsengine.DataName, TakesFiles: true,
+	Snapshot: fsengine.Snapshot, Hold: fsengine.Hold, Log: fsengine.DataName, TakesFiles: true, KeepsHistory: true,
 	Kept: func(path string) (string, string) { return path, fsengine.KeptPrefix },
 }
 

@@ -8,6 +8,7 @@ import (
 
 	"github.com/seqfs/seqfs/internal/disk"
 	"github.com/seqfs/seqfs/internal/fault"
+	"github.com/seqfs/seqfs/internal/mountpoint"
 	"github.com/seqfs/seqfs/tree"
 )
 
@@ -30,6 +31,11 @@ func Detect(path string) (Kind, string, error) {
 			return kind, name, nil
 		}
 	}
+	if dir, err := mountpoint.Resolve(path); err == nil {
+		if mount, found, _ := mountpoint.Find(dir); found {
+			return Kind{}, "", fmt.Errorf("%s is a mount point, and so %w; name the store behind it: %s", path, fault.ErrForeign, mount.Source)
+		}
+	}
 	if info.Mode.IsDir() {
 		// A store that may not be read looks like none at all.
 		if _, err := disk.ReadDir(path); err != nil {
@@ -44,7 +50,7 @@ func Detect(path string) (Kind, string, error) {
 func Open(path string, options Options) (Store, error) {
 	kind, name, err := Detect(path)
 	if errors.Is(err, fault.ErrForeign) && options.IndexName != "" {
-		kind, name, err = bundleKind, bundleType, nil // a folder whose bundles are yet to come
+		kind, name, err = bundleKind, BundleType, nil // a folder whose bundles are yet to come
 	}
 	if err != nil {
 		return Store{}, err

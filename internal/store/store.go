@@ -31,6 +31,10 @@ type Kind struct {
 	Hold func(path string) (release func(), err error)
 	// TakesFiles is set if its writer is a [tree.Putter], which [Options.DryRun] can stand in for.
 	TakesFiles bool
+	// KeepsHistory is set if its tree is a [Historian].
+	KeepsHistory bool
+	// WarnsOfLoss is set if [Options.Warn] means that the tree shows less than was stored, or something older.
+	WarnsOfLoss bool
 	// Log names the file from which all the others are derived, if there is one.
 	Log string
 	// Kept says where a repair leaves damaged originals: in which directory, and how their names start.

@@ -14,16 +14,20 @@ import (
 // ExportOptions steers [ExportDir] and [ExportTar].
 type ExportOptions struct {
 	Options
-	// From is the directory of the tree whose contents are exported.
+	// From is the directory of the tree whose contents are exported, or a single file.
 	From string
+	// DryRun makes [ExportDir] read all and write nothing.
+	DryRun bool
 }
 
 // exporter is what both kinds of export share.
 type exporter struct {
 	job
-	ctx    context.Context
-	tree   tree.Tree
-	top    tree.Attr
+	ctx  context.Context
+	tree tree.Tree
+	top  tree.Attr
+	// only is the name of top, if that is not a directory.
+	only   string
 	links  linkTable
 	buffer []byte
 }
@@ -47,22 +51,38 @@ func (e entryError) Unwrap() error { return e.error }
 var errLeftOut = errors.New("left out")
 
 func newExporter(ctx context.Context, t tree.Tree, options ExportOptions, bufferSize int) (*exporter, error) {
+	var only string
 	top, err := treeops.Find(t, options.From)
 	if err != nil {
-		return nil, err
+		file, fileErr := tree.ResolveLink(t, options.From)
+		if fileErr != nil || file.Mode.IsDir() {
+			return nil, err
+		}
+		top = file
+		_, only = splitPath(options.From)
 	}
 	if reporter, ok := t.(tree.Reporter); ok && options.Progress != nil && top.ID == tree.Root {
 		if usage, err := reporter.Usage(); err == nil {
 			options.Progress.AddTotal(usage.ContentBytes)
 		}
 	}
-	return &exporter{job: newJob(options.Options), ctx: ctx, tree: t, top: top, buffer: make([]byte, bufferSize)}, nil
+	return &exporter{job: newJob(options.Options), ctx: ctx, tree: t, top: top, only: only, buffer: make([]byte, bufferSize)}, nil
+}
+
+func (e *exporter) eachEntry(visit func(path string, entry tree.Entry) error) error {
+	if e.only == "" {
+		return tree.Walk(e.tree, e.top.ID, visit)
+	}
+	if err := visit(e.only, tree.Entry{Name: e.only, Attr: e.top}); !errors.Is(err, fs.SkipDir) {
+		return err
+	}
+	return nil
 }
 
 // walk calls write for each entry that can be read and whose name is safe.
 func (e *exporter) walk(write func(*exported) error) error {
 	defer e.links.close()
-	return tree.Walk(e.tree, e.top.ID, func(path string, entry tree.Entry) error {
+	return e.eachEntry(func(path string, entry tree.Entry) error {
 		if err := e.ctx.Err(); err != nil {
 			return err
 		}

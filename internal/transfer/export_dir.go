@@ -41,6 +41,9 @@ func ExportDir(ctx context.Context, t tree.Tree, dest string, options ExportOpti
 	if e.isOwn(dest) {
 		return Summary{}, fmt.Errorf("%s is the store itself, or inside it; export to another directory", dest)
 	}
+	if options.DryRun {
+		return e.rehearse(dest)
+	}
 	_, missing := os.Lstat(dest)
 	if err := os.MkdirAll(dest, 0o777); err != nil {
 		return Summary{}, fmt.Errorf("%w; export to a directory, or to - for a tar stream", err)
@@ -56,7 +59,7 @@ func ExportDir(ctx context.Context, t tree.Tree, dest string, options ExportOpti
 	if err != nil {
 		return e.summary, err
 	}
-	if missing != nil {
+	if missing != nil && e.only == "" {
 		root := exported{name: ".", Attr: e.top}
 		root.xattrs, _ = e.readXattrs(e.top.ID) // the top's own attributes are a courtesy
 		w.applyAttributes(w.open[0].fd, w.open[0].fd, ".", &root)

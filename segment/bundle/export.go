@@ -47,6 +47,9 @@ type Exporter struct {
 	// Skipped, if set, is told of each file that cannot be read or has changed
 	// meanwhile, and the export goes on without it. If not, such a file ends it.
 	Skipped func(error)
+	// Ignored, if set, is told the path of all that is left out by design: for its
+	// name, or for being Output.
+	Ignored func(path string)
 	// Progress, if set, is told how many bytes are done. The total is 0, for unknown.
 	Progress func(done, total int64)
 }
@@ -160,6 +163,12 @@ func ignored(name string) bool {
 	return isTantivys && strings.HasSuffix(lock, ".lock") || strings.HasPrefix(name, ".tmp")
 }
 
+func (x *export) ignore(dir *os.File, name string) {
+	if x.Ignored != nil {
+		x.Ignored(filepath.Join(dir.Name(), name))
+	}
+}
+
 func (x *export) skip(dir *os.File, name string, cause error) error {
 	remedy := "export again once it can be read"
 	if errors.Is(cause, ErrChanged) {
@@ -182,7 +191,10 @@ func (x *export) addDir(dir *os.File, children []fs.DirEntry, entry bundlefile.E
 	for _, child := range children {
 		below, isWanted := wanted[child.Name()]
 		delete(wanted, child.Name())
-		if wanted != nil && !isWanted || ignored(child.Name()) {
+		if wanted != nil && !isWanted {
+			continue
+		} else if ignored(child.Name()) {
+			x.ignore(dir, child.Name())
 			continue
 		}
 		if err := cmp.Or(x.ctx.Err(), x.add(dir, child, below)); err != nil {
@@ -235,6 +247,7 @@ func (x *export) addSubdir(parent *os.File, name string, file *sourceFile, wante
 	dir := os.NewFile(uintptr(file.fd), filepath.Join(parent.Name(), name))
 	defer dir.Close()
 	if x.output == (disk.Identity{Device: file.stat.Dev, Inode: file.stat.Ino}) {
+		x.ignore(parent, name)
 		return nil
 	}
 	children, err := dir.ReadDir(-1)

@@ -26,15 +26,16 @@ type JoinOptions struct {
 
 // Joined is the outcome of [Combine] or [Merge].
 type Joined struct {
-	Path  string `json:"path"` // empty after a dry run
-	Files int64  `json:"files"`
+	Path  string // empty after a dry run
+	Files int64
 	// DeadBytes is what deleted and shadowed files took in the bundles that were
 	// joined. Combine keeps these bytes and Merge drops them.
-	DeadBytes int64 `json:"dead_bytes"`
+	DeadBytes int64
 }
 
 // Combine writes one bundle into the folder output that can stand in for all of
 // bundles, which it leaves in place. It copies their contents without reading them.
+// A folder among them stands for all its bundles.
 //
 // Files and tombstones keep their age. So a folder shows the same tree with the new
 // bundle added and with the old ones removed, whichever others it holds.
@@ -57,7 +58,17 @@ type joiner struct {
 	done, total int64
 }
 
-func (j *joiner) run(output string, bundles []string) (Joined, error) {
+func (j *joiner) run(output string, places []string) (Joined, error) {
+	var bundles []string
+	for _, place := range places {
+		paths, _, err := bundlefile.PathsAt(place)
+		if err != nil {
+			return Joined{}, err
+		} else if len(paths) == 0 {
+			return Joined{}, fmt.Errorf("%s holds no bundles; check the path", place)
+		}
+		bundles = append(bundles, paths...)
+	}
 	if len(bundles) == 0 {
 		return Joined{}, errors.New("no bundles to join; name at least one")
 	}

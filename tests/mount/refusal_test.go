@@ -45,8 +45,11 @@ func TestBadMounts(t *testing.T) {
 		fails 1 "newer" "upgrade" seqfs mount newer mnt
 
 		seqfs mount store mnt
+		fails 1 "name its mount point" "/mnt" seqfs unmount store
+		fails 1 "the store behind it" "/store" "$3" stat mnt
+		fails 2 "equals sign" "create=append" seqfs mount --create append log second
 		fails 1 "already mounted" "seqfs unmount" seqfs mount --ro store mnt
-		fails 1 "in use" "seqfs unmount" seqfs mount --create store second`, testkit.Binary(t, "fct"), "FSYSVER=99")
+		fails 1 "in use" "seqfs unmount" seqfs mount --create store second`, testkit.Binary(t, "fct"), "FSYSVER=99", testkit.Binary(t, "filesys"))
 }
 
 // TestMachineWithoutFUSE runs alone, as its namespaces would keep other tests' mounts alive.
