@@ -24,7 +24,8 @@ unset GOGC
 failed=()
 
 step "all tests"
-go test -vet=off -count=1 -timeout 10m ./... || failed+=("tests")
+# Many tests wait for timers or the disk, so more packages run at once than there are cores.
+go test -vet=off -count=1 -timeout 10m -p "$(($(nproc) + 2))" ./... || failed+=("tests")
 
 step "concurrent tests under the race detector"
 mapfile -t packages < <(grep -rlE --include='*_test.go' --exclude-dir=bench --exclude-dir=tests "^func Test\w*($concurrent)" . |

@@ -120,7 +120,10 @@ func removeByQuery(cmd *cobra.Command, path string, options rmOptions) error {
 		switch size := cli.FormatSize(report.Bytes); {
 		case err != nil && report.Deleted == 0:
 		case out.JSON:
-			_ = out.Encode(report) // Run reports a failed write
+			_ = out.Encode(struct { // Run reports a failed write
+				dataset.DeleteReport
+				DryRun bool `json:"dry_run"`
+			}{report, options.dryRun})
 		case options.dryRun:
 			out.Printf("would delete %s, %s\n", countData(report.Deleted), size)
 		case report.Deleted == 0:

@@ -76,7 +76,10 @@ func keepApart(saved string, sources []string) error {
 
 func printImport(out *cli.Output, report dataset.ImportReport, dryRun bool) {
 	if out.JSON {
-		_ = out.Encode(report) // Run reports a failed write
+		_ = out.Encode(struct { // Run reports a failed write
+			dataset.ImportReport
+			DryRun bool `json:"dry_run"`
+		}{report, dryRun})
 		return
 	}
 	out.Printf("%s imported, %s replaced, %s, %s rejected; %s stored", humanize.Comma(report.Imported), humanize.Comma(report.Replaced),

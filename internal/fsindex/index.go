@@ -182,7 +182,7 @@ func (x *Index) Quiesce(guard sync.Locker) error {
 	return err
 }
 
-// Tidy merges the runs that cover the log from an offset on into one, if they
+// Tidy merges the runs that reach past an offset of the log into one, if they
 // make up much of the index. After a bulk load that is a small part of the work,
 // and speeds up every look-up.
 func (x *Index) Tidy(from int64, guard sync.Locker) {

@@ -16,6 +16,7 @@ import (
 const (
 	pageSize    = 4096
 	cachedPages = 256
+	pagesAhead  = 7
 	// smallRun is the size up to which reading a run whole beats mapping it.
 	smallRun = 32 << 10
 )
@@ -125,9 +126,8 @@ func (p *pages) page(number int64) ([]byte, error) {
 	if p.sound.has(number) {
 		return p.whole[start:end], nil
 	}
-	slot := &p.cache[number%cachedPages]
-	if cached := slot.Load(); cached != nil && cached.number == number {
-		return cached.contents, nil
+	if contents := p.cached(number); contents != nil {
+		return contents, nil
 	}
 	if p.eager || p.whole != nil && p.fetched.has(number) {
 		if err := p.verify(p.whole[start:end], start, p.whole[sumAt:]); err != nil {
@@ -136,17 +136,40 @@ func (p *pages) page(number int64) ([]byte, error) {
 		p.sound.add(number)
 		return p.whole[start:end], nil
 	}
-	contents, sum := make([]byte, end-start), make([]byte, frame.SumSize)
-	if err := p.read(contents, start); err != nil {
+	return p.fetch(number)
+}
+
+func (p *pages) cached(number int64) []byte {
+	if page := p.cache[number%cachedPages].Load(); page != nil && page.number == number {
+		return page.contents
+	}
+	return nil
+}
+
+// fetch reads a page, and for a reader that is moving forward some more.
+func (p *pages) fetch(first int64) (contents []byte, err error) {
+	last := first
+	if first > 2 && p.cached(first-1) != nil && p.cached(first-2) != nil {
+		last = min(first+pagesAhead, (p.sumsAt-1)/pageSize)
+	}
+	start, _, sumAt := p.bounds(first)
+	_, end, _ := p.bounds(last)
+	raw, sums := make([]byte, end-start), make([]byte, (last-first+1)*frame.SumSize)
+	if err := p.read(raw, start); err != nil {
 		return nil, err
-	} else if err := p.read(sum, sumAt); err != nil {
-		return nil, err
-	} else if err := p.verify(contents, start, sum); err != nil {
+	} else if err := p.read(sums, sumAt); err != nil {
 		return nil, err
 	}
-	p.fetched.add(number)
-	slot.Store(&fetchedPage{number, contents})
-	return contents, nil
+	// The page that was asked for comes last, as only its damage is an error now.
+	for number := last; number >= first; number-- {
+		from, to, _ := p.bounds(number)
+		contents = raw[from-start : to-start]
+		if err = p.verify(contents, from, sums[(number-first)*frame.SumSize:]); err == nil {
+			p.fetched.add(number)
+			p.cache[number%cachedPages].Store(&fetchedPage{number, contents})
+		}
+	}
+	return contents, err
 }
 
 func (p *pages) bounds(page int64) (start, end, sumAt int64) {

@@ -131,7 +131,7 @@ func (s *shelf) tidy(from int64) {
 	count := 0
 	for _, run := range runs {
 		all += run.totalRows()
-		if run.from >= from || run.totalRows() <= smallRows && recent+run.totalRows() == all {
+		if run.state.Covered > from || run.totalRows() <= smallRows && recent+run.totalRows() == all {
 			recent += run.totalRows()
 			count++
 		}
