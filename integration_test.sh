@@ -28,7 +28,7 @@ step "all tests"
 go test -vet=off -count=1 -timeout 10m -p "$(($(nproc) + 2))" ./... || failed+=("tests")
 
 step "concurrent tests under the race detector"
-mapfile -t packages < <(grep -rlE --include='*_test.go' --exclude-dir=bench --exclude-dir=tests "^func Test\w*($concurrent)" . |
+mapfile -t packages < <(grep -rlE --include='*_test.go' --exclude-dir={bench,tests,mnt} "^func Test\w*($concurrent)" . |
 	xargs -r dirname | sort -u)
 CGO_ENABLED=1 go test -race -vet=off -count=1 -timeout 10m -run "$concurrent" "${packages[@]}" || failed+=("race detector")
 
