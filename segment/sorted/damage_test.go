@@ -31,7 +31,8 @@ func fill(t testing.TB, dir string) contents {
 
 func flipText(t testing.TB, path, text string) {
 	raw := readFile(t, path)
-	raw[bytes.Index(raw, []byte(text))] ^= 1
+	// The last byte, since a checksum before the text may end like its first.
+	raw[bytes.Index(raw, []byte(text))+len(text)-1] ^= 1
 	check(t, disk.ReplaceFile(path, raw, 0o600))
 }
 
