@@ -114,15 +114,17 @@ func (f *fileSystem) handler() fusedev.Handler {
 		ExtraCapabilities:        fuse.CAP_HANDLE_KILLPRIV_V2,
 		DisabledCapabilities:     fuse.CAP_PASSTHROUGH,
 		Logger:                   log.New(io.Discard, "", 0),
-		PanicHandler: func(cause any) fuse.Status {
-			return f.errno(fmt.Errorf("internal error, please report it: %v\n%s", cause, debug.Stack()))
-		},
+		PanicHandler:             f.panicked,
 	})
 	return func(request, reply []byte) int {
 		disguiseRoot(request)
 		n, _ := protocol.HandleRequest([][]byte{request}, [][]byte{reply})
 		return n
 	}
+}
+
+func (f *fileSystem) panicked(cause any) fuse.Status {
+	return f.errno(fmt.Errorf("internal error, please report it: %v\n%s", cause, debug.Stack()))
 }
 
 // setReadAhead tunes the mount's own device, since FUSE can only lower the setting.

@@ -3,6 +3,7 @@ package fusefs
 import (
 	"errors"
 	"sync"
+	"sync/atomic"
 	"syscall"
 
 	"github.com/seqfs/seqfs/tree"
@@ -13,6 +14,8 @@ const (
 	// A window is how many files one read brings along. It doubles as the reader goes on.
 	firstWindow, trustedWindow, maxWindow = 16, 64, 256
 	maxWindowBytes                        = 4 << 20
+	// From this size on, a window is worth waking the processor that the reader has left idle.
+	sharedBytes = 128 << 10
 	// maxWindowEntries bounds the search for files among directories and the like.
 	maxWindowEntries = 2048
 	// nextTriggers is how many files past a window are watched for the reader's arrival.
@@ -131,29 +134,66 @@ func (f *fileSystem) advance(s *sweep) {
 	}
 	var next []tree.ID
 	defer func() { f.prefetch.end(s, next) }()
-	stage := f.pages.takeStage()
-	if stage == nil {
-		return
-	}
-	defer f.pages.returnStage(stage)
 
-	files, bytes, entries := s.window, int64(maxWindowBytes), maxWindowEntries
+	var files []upcoming
+	var bytes int64
+	window, entries := 0, maxWindowEntries
 	// An error is left for the read that needs those bytes.
 	_ = f.tree.List(s.dir, s.cursor, func(entry tree.Entry) bool {
-		wanted := entry.Err == nil && worthPrefetching(&entry.Attr) && !f.pages.claimed(entry.Attr.ID)
-		switch {
-		case wanted && (files <= 0 || bytes <= 0):
-			next = append(next, entry.Attr.ID)
-		case wanted && !f.prefetchFile(stage, entry.Attr.ID):
-			files, next = 0, append(next, entry.Attr.ID)
-		case wanted:
-			files, bytes, s.cursor = files-1, bytes-entry.Attr.Size, entry.Cursor
-		case len(next) == 0:
-			s.cursor = entry.Cursor
+		if entry.Err == nil && worthPrefetching(&entry.Attr) && !f.pages.claimed(entry.Attr.ID) {
+			if files = append(files, upcoming{entry.Attr.ID, s.cursor}); window < s.window && bytes < maxWindowBytes {
+				window, bytes = window+1, bytes+entry.Attr.Size
+			}
 		}
-		entries--
-		return len(next) < nextTriggers && entries > 0
+		s.cursor, entries = entry.Cursor, entries-1
+		return len(files) < window+nextTriggers && entries > 0
 	})
+	left := files[f.prefetchFiles(files[:window], bytes >= sharedBytes):]
+	for i, file := range left[:min(len(left), nextTriggers)] {
+		if next = append(next, file.id); i == 0 {
+			s.cursor = file.before
+		}
+	}
+}
+
+// upcoming is a file to prefetch, and the cursor from which a listing reaches it.
+type upcoming struct {
+	id     tree.ID
+	before uint64
+}
+
+// prefetchFiles returns how many it has dealt with before one that the kernel does not know.
+func (f *fileSystem) prefetchFiles(files []upcoming, share bool) int {
+	var taken, end atomic.Int64
+	end.Store(int64(len(files)))
+	work := func() {
+		stage := f.pages.takeStage()
+		if stage == nil {
+			return
+		}
+		defer f.pages.returnStage(stage)
+		for mine := taken.Add(1) - 1; mine < end.Load(); mine = taken.Add(1) - 1 {
+			if !f.prefetchFile(stage, files[mine].id) {
+				end.Store(min(mine, end.Load())) // a race costs a few files their prefetch, no more
+			}
+		}
+	}
+	var helper sync.WaitGroup
+	if share && len(files) > 1 {
+		helper.Go(func() {
+			defer func() {
+				if cause := recover(); cause != nil {
+					f.panicked(cause)
+				}
+			}()
+			work()
+		})
+	}
+	func() {
+		defer helper.Wait()
+		work()
+	}()
+	return int(min(taken.Load(), end.Load()))
 }
 
 // prefetchFile reports false if the kernel has not been told of the file yet.

@@ -23,8 +23,8 @@ const MaxTransfer = 1 << 20
 const (
 	bufferSize = MaxTransfer + 4096
 	maxWorkers = 48
-	// stallLimit is how long a request may keep others waiting.
-	stallLimit = 2 * time.Millisecond
+	// stallLimit is how long a request may keep others waiting. Each look costs a wake-up.
+	stallLimit = 10 * time.Millisecond
 	// crowdMemory is for how many requests a change of client keeps more workers reading.
 	crowdMemory = 8
 	// bulkRead is the size from which a read is likely to be one of several in flight.
