@@ -30,6 +30,8 @@ const (
 	// bulkRead is the size from which a read is likely to be one of several in flight.
 	bulkRead = 128 << 10
 	idleLife = 5 * time.Second
+	// With more workers than this, one that parks gives back the pages of a large transfer.
+	fewWorkers = 8
 )
 
 // Offsets into struct fuse_in_header and struct fuse_read_in, and sizes of headers.
@@ -146,7 +148,8 @@ func (c *Conn) work() {
 	}()
 	// Outside the Go heap, the buffers cost only the pages that get used.
 	buffers, err := unix.Mmap(-1, 0, 2*bufferSize, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANON)
-	if err != nil {
+	mapped, used := err == nil, 0
+	if !mapped {
 		buffers = make([]byte, 2*bufferSize)
 	} else {
 		defer unix.Munmap(buffers) //nolint:errcheck // fails only for a wrong address
@@ -164,8 +167,14 @@ func (c *Conn) work() {
 			return
 		}
 		c.take(request[:n])
-		c.answer(request[:n], reply)
-		if !c.rejoin() && !c.park(idle) {
+		used = max(used, n, c.answer(request[:n], reply))
+		if c.rejoin() {
+			continue
+		}
+		if mapped && used >= bulkRead && c.workers.Load() > fewWorkers {
+			_, used = unix.Madvise(buffers, unix.MADV_DONTNEED), 0 // a failure costs only memory
+		}
+		if !c.park(idle) {
 			return
 		}
 	}
@@ -206,7 +215,8 @@ func (c *Conn) take(request []byte) {
 
 func (c *Conn) crowded() bool { return c.taken.Load() < c.crowdedUntil.Load() }
 
-func (c *Conn) answer(request, reply []byte) {
+// answer returns the length of its reply.
+func (c *Conn) answer(request, reply []byte) int {
 	opcode, n := native.Uint32(request[opcodeAt:]), 0
 	c.handling.Add(1)
 	switch {
@@ -221,6 +231,7 @@ func (c *Conn) answer(request, reply []byte) {
 	if n > 0 {
 		_, _ = unix.Write(c.fd, reply[:n]) // fails only if nobody waits for it any more
 	}
+	return n
 }
 
 func putHeader(message []byte, length int, status int32, unique uint64) int {
